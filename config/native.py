@@ -1,0 +1,4 @@
+"""The default method at the exposures' own pixel size."""
+
+config.method = "accelerated"
+config.factor = 1

@@ -1,0 +1,10 @@
+description: ImageMM on the inputs of LSSTCam's deep coadd, and the comparison with that coadd.
+tasks:
+  imagemm:
+    class: lsst.imagemm.ImageMMTask
+    config:
+      file: $IMAGEMM_DIR/config/LSSTCam.py
+  compareImagemm:
+    class: lsst.imagemm.CompareImageMMTask
+    config:
+      file: $IMAGEMM_DIR/config/LSSTCam.py

@@ -1,0 +1,34 @@
+"""ImageMM for the LSST Science Pipelines: one sharp latent sky, fitted to all exposures at once.
+
+The names in ``__all__`` are the public interface. Importing them does not import TensorFlow.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .arrays import Restoration, restore
+from .errors import DivergenceError, InputError
+
+if TYPE_CHECKING:
+    from .tasks.compare import CompareImageMMConfig, CompareImageMMTask
+    from .tasks.imagemm import ImageMMConfig, ImageMMTask
+
+__all__ = [
+    "CompareImageMMConfig",
+    "CompareImageMMTask",
+    "DivergenceError",
+    "ImageMMConfig",
+    "ImageMMTask",
+    "InputError",
+    "Restoration",
+    "restore",
+]
+__version__ = "1.0.0"
+
+
+def __getattr__(name: str) -> Any:
+    # The middleware takes seconds to import, and `restore` does not need it.
+    if name in __all__:
+        module = "compare" if name.startswith("Compare") else "imagemm"
+        return getattr(importlib.import_module(f".tasks.{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,243 @@
+"""The entry point for arrays that are already registered."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .core import kernels, weights
+from .core.stack import SKY, Stack, frame_statistics, weighted_mean
+from .errors import InputError
+from .limits import check_frame_count, check_image_shape
+from .options import DEFAULTS, SolverOptions
+
+__all__ = ["Restoration", "restore"]
+
+_LOG = logging.getLogger(__name__)
+_CORRECTION_WINDOW = 320
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Restoration:
+    """The result of `restore`. Images cover the inputs' sky area, in flux per latent pixel."""
+
+    latent: np.ndarray
+    """The non-negative sharp image, ``factor`` times the inputs' shape."""
+
+    restored: np.ndarray
+    """The latent plus the mean residual: the image to measure fluxes on."""
+
+    variance: np.ndarray
+    """Sums over an aperture to the variance of that aperture's flux; infinite where there are no data."""
+
+    rejected: np.ndarray
+    """True where the data of at least one frame were rejected."""
+
+    psf: np.ndarray
+    """The latent's Gaussian PSF, in latent pixels."""
+
+    iterations: int
+    """The number of iterations made."""
+
+    converged: bool
+    """Whether the stopping rule was met."""
+
+    objective: np.ndarray
+    """The objective per usable pixel, at the start and after each iteration."""
+
+    frames: np.ndarray
+    """A row for each frame: ``chi2`` per pixel, ``rejected_fraction``, the ``variance_scale`` applied,
+    and the fitted ``dx``, ``dy``, ``flux_scale`` and ``sky``. NaN for a frame without usable pixels."""
+
+
+def restore(
+    images: ArrayLike,
+    variances: ArrayLike,
+    psfs: ArrayLike | Sequence[ArrayLike],
+    good: ArrayLike | None = None,
+    *,
+    factor: int = DEFAULTS.factor,
+    sigma: float | None = DEFAULTS.sigma,
+    loss: str = DEFAULTS.loss,
+    delta: float = DEFAULTS.delta,
+    kappa: float = DEFAULTS.kappa,
+    start: str | float | ArrayLike | None = DEFAULTS.start,
+    max_iter: int | None = DEFAULTS.max_iter,
+    tol: float | None = DEFAULTS.tol,
+    method: str = DEFAULTS.method,
+    threshold: float = DEFAULTS.threshold,
+    reject: float = DEFAULTS.reject,
+    psf_error: float = DEFAULTS.psf_error,
+    extend_psfs: bool = DEFAULTS.extend_psfs,
+    fit_corrections: bool = DEFAULTS.fit_corrections,
+) -> Restoration:
+    """Fit one sharp image to registered, sky-subtracted exposures.
+
+    Parameters
+    ----------
+    images
+        The exposures, indexed (frame, y, x), on one flux scale.
+    variances
+        Their variances, or anything that broadcasts to their shape. A pixel whose value or variance
+        is not finite, or whose variance is not positive, is left out.
+    psfs
+        A stamp for each frame, of any sum and size, centred on its geometric centre.
+    good
+        True for usable pixels.
+    factor, sigma, loss, delta, kappa, max_iter, tol, method
+        As the fields of `ImageMMConfig` with these names.
+    threshold, reject, psf_error, extend_psfs, fit_corrections
+        Likewise.
+    start
+        As that config field; or a number, or an image of the latent's shape, in flux per latent pixel.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or no pixel can.
+    DivergenceError
+        If the iteration leaves the range of finite numbers.
+    """
+    named = isinstance(start, str)
+    options = SolverOptions(
+        method=method,
+        factor=factor,
+        sigma=sigma,
+        loss=loss,
+        delta=delta,
+        kappa=kappa,
+        start=str(start) if named else None,
+        max_iter=max_iter,
+        tol=tol,
+        threshold=threshold,
+        reject=reject,
+        psf_error=psf_error,
+        extend_psfs=extend_psfs,
+        fit_corrections=fit_corrections,
+    )
+    stack, used, variance_scale, unit = _make_stack(images, variances, psfs, good, options)
+    given = None if named or start is None else _check_start(start, stack.shape, factor) / unit
+
+    from .core import corrections, solution
+
+    if options.distrusts_data and options.fit_corrections and len(stack) > 1:
+        stack.corrections = corrections.fit_corrections([_richest_piece(stack)], len(stack), options)
+    result = solution.solve(stack, options, given)
+    stack.corrections[:, SKY] *= unit
+    rows = frame_statistics(result.tallies, stack.corrections, variance_scale)
+    frames = np.full(len(used), np.nan, rows.dtype)
+    frames[used] = rows
+    # Only units so extreme that a variance would leave float32's range need more.
+    dtype = np.float32 if 1e-15 < unit < 1e15 else np.float64
+    return Restoration(
+        latent=result.latent.astype(dtype) * unit,
+        restored=result.restored.astype(dtype) * unit,
+        variance=result.variance.astype(dtype) * unit**2,
+        rejected=result.rejected,
+        psf=kernels.gaussian(options.width),
+        iterations=len(result.objective) - 1,
+        converged=result.converged,
+        objective=np.array(result.objective),
+        frames=frames,
+    )
+
+
+def _as_frames(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    try:
+        array = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"the dtype is {array.dtype}")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers in frames of one shape: {error}") from error
+    if shape is None:
+        return array
+    if array.ndim == 1:
+        array = array[:, None, None]
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(f"{name} has shape {np.shape(values)}, but the images have {shape}.") from None
+
+
+def _make_stack(
+    images: Any, variances: Any, psfs: Any, good: Any, options: SolverOptions
+) -> tuple[Stack, np.ndarray, np.ndarray, float]:
+    """Return the usable frames in units near their noise, which those are, their variance scales and the unit."""
+    images = _as_frames("images", images)
+    if images.ndim != 3 or not len(images):
+        raise InputError(f"images has shape {images.shape}; it must be (frames, rows, columns).")
+    check_frame_count(len(images))
+    check_image_shape(images.shape[1:], "Each image")
+    check_image_shape(tuple(side * options.factor for side in images.shape[1:]), "The latent")
+    variances = _as_frames("variances", variances, images.shape)
+    good = None if good is None else _as_frames("good", good, images.shape).astype(bool, copy=False)
+    if np.ndim(psfs[0] if np.iterable(psfs) and len(psfs) else 0) != 2 or len(psfs) != len(images):
+        raise InputError(f"psfs must be {len(images)} two-dimensional stamps, one for each image.")
+    unit = _noise_unit(variances, good)
+    pixels, inverse = np.empty((2, *images.shape), np.float32)
+    used, stamps, levels, scales = np.zeros(len(images), bool), [], [], []
+    for index in range(len(images)):
+        image, weight = pixels[len(stamps)], inverse[len(stamps)]
+        usable = None if good is None else good[index]
+        weights.inverse_variance(images[index], variances[index], usable, unit, out=(image, weight))
+        if not weights.typical_weight(weight):
+            _LOG.warning("Frame %d has no usable pixels and is left out.", index)
+            continue
+        try:
+            stamps.append(kernels.normalize(_as_frames("psfs", psfs[index])))
+        except InputError as error:
+            raise InputError(f"Frame {index}: {error}") from None
+        scales.append(1.0 if options.is_paper else weights.condition(image, weight))
+        if scales[-1] != 1:
+            _LOG.warning("Frame %d is noisier than its variance says; scaled by %.3g.", index, scales[-1])
+        levels.append(weights.typical_weight(weight))
+        used[index] = True
+    if not stamps:
+        raise InputError("No pixel is usable: each is masked or not finite, or has no positive variance.")
+    count = len(stamps)
+    stack = Stack(
+        pixels[:count],
+        inverse[:count],
+        kernels.stack_stamps(stamps, options),
+        np.array(levels),
+        np.zeros((count, 4)),
+    )
+    return stack, used, np.array(scales), unit
+
+
+def _noise_unit(variances: np.ndarray, good: np.ndarray | None) -> float:
+    """Return a power of two near the noise: dividing by it is exact, and keeps float32 in range."""
+    stride = max(1, min(variances.shape[1:]) // 16)
+    sample = variances[:, ::stride, ::stride].astype(float)
+    valid = np.isfinite(sample) & (sample > 0) & (True if good is None else good[:, ::stride, ::stride])
+    return 2.0 ** round(np.log2(np.median(sample[valid])) / 2) if valid.any() else 1.0
+
+
+def _check_start(start: Any, shape: tuple[int, int], factor: int) -> np.ndarray:
+    given, expected = _as_frames("start", start).astype(float), (shape[0] * factor, shape[1] * factor)
+    if given.shape not in ((), expected):
+        raise InputError(f"start has shape {given.shape}, but the latent has {expected}.")
+    if not np.isfinite(given).all():
+        raise InputError("start has values that are not finite.")
+    return given
+
+
+def _richest_piece(stack: Stack) -> tuple[np.ndarray, Stack]:
+    """Cut out the window with the most light: corrections need no more, and the whole costs time."""
+    image, weight = weighted_mean(stack)
+    light = np.log1p(np.maximum(image * np.sqrt(weight) - 5, 0))
+    windows = [
+        np.s_[y : y + _CORRECTION_WINDOW, x : x + _CORRECTION_WINDOW]
+        for y in _window_starts(stack.shape[0])
+        for x in _window_starts(stack.shape[1])
+    ]
+    rows, columns = max(windows, key=lambda window: (light[window].sum(), weight[window].sum()))
+    cut = (np.ascontiguousarray(array[:, rows, columns]) for array in (stack.images, stack.weights))
+    return np.arange(len(stack)), Stack(*cut, stack.psfs, stack.levels, stack.corrections)
+
+
+def _window_starts(side: int) -> np.ndarray:
+    return np.linspace(0, max(0, side - _CORRECTION_WINDOW), -(-2 * side // _CORRECTION_WINDOW)).astype(int)

@@ -1,0 +1,19 @@
+"""Running a pipeline in this process, through the same middleware as ``pipetask``."""
+
+from lsst.daf.butler import Butler
+from lsst.pipe.base import ExecutionResources, Pipeline
+from lsst.pipe.base.separable_pipeline_executor import SeparablePipelineExecutor
+
+
+def execute(butler: Butler, pipeline: Pipeline, inputs: list[str], run: str, where: str, cores: int) -> None:
+    """Run the quanta whose results ``run`` does not hold yet."""
+    butler.collections.register(run)
+    butler = butler.clone(collections=[run, *inputs], run=run)
+    resources = ExecutionResources(num_cores=cores)
+    executor = SeparablePipelineExecutor(
+        butler, clobber_output=True, skip_existing_in=[run], resources=resources
+    )
+    graph = executor.build_quantum_graph(pipeline, where=where)
+    if len(graph):
+        executor.pre_execute_qgraph(graph, save_versions=False)
+        executor.run_pipeline(graph, fail_fast=True)

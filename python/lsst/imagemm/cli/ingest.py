@@ -1,0 +1,186 @@
+"""Putting exposures, their dimension records and a patch grid into a Butler repository."""
+
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lsst import sphgeom
+from lsst.daf.butler import Butler, DatasetType
+from lsst.images import VisitImage
+from lsst.images.serialization import open_archive
+from lsst.resources import ResourcePath
+
+from ..errors import InputError
+from ..inputs import lsst_images, patch_grid
+from ..inputs.ast_wcs import AstWcs, ProjectionWcs
+from ..registration.geometry import Box, Wcs, pixel_sides, unit_vectors
+from ..registration.placement import check_not_singular
+from ..tasks.workers import with_progress
+from .grids import Footprint, GridRequest
+from .sources import INSTRUMENT, VISIT_LIMIT, Source, digest
+
+_LOG = logging.getLogger(__name__)
+
+_FINGERPRINT = "IMM_HASH"
+
+
+def open_repository(root: str) -> Butler:
+    """Open a repository for writing, making it first if need be."""
+    if not ResourcePath(root, forceDirectory=True).join("butler.yaml").exists():
+        Butler.makeRepo(root)
+    return Butler.from_config(root, writeable=True)
+
+
+def ingest(
+    butler: Butler,
+    sources: Sequence[Source],
+    collection: str,
+    skymap: str,
+    request: GridRequest,
+    overwrite: bool,
+) -> None:
+    """Ingest what is not there yet. An unusable exposure is skipped with a warning."""
+    butler.collections.register(collection)
+    for name, dimensions, storage_class in (
+        ("calexp", ("instrument", "visit", "detector"), "VisitImage"),
+        (patch_grid.DATASET_TYPE, ("skymap", "tract", "patch"), "StructuredDataDict"),
+    ):
+        butler.registry.registerDatasetType(
+            DatasetType(name, dimensions, storage_class, universe=butler.dimensions)
+        )
+    footprints, failures, added = [], [], 0
+    for source in with_progress(sources, len(sources), "Ingesting"):
+        try:
+            image = source.load()
+            wcs, box = ProjectionWcs(image.sky_projection), lsst_images.from_images_box(image.bbox)
+            check_not_singular(wcs, box)
+            if not re.fullmatch(r"[\w+-][\w.+-]{0,31}", image.band, re.ASCII):
+                raise InputError(f"Its band {image.band!r} must be at most 32 letters, digits or . _ + -.")
+        except InputError as error:
+            failures.append(f"{source.name}: {error}")
+            if len(sources) > 1:
+                _LOG.warning("Skipping %s", failures[-1])
+            continue
+        footprints.append(Footprint(*wcs.pixel_to_sky(*box.outline()), pixel_sides(wcs, *box.center).mean()))
+        added += _put(butler, source, image, _region(wcs, box), collection, overwrite)
+    if not footprints:
+        raise InputError(f"No input is usable. {failures[0]}")
+    _LOG.info(
+        "Ingested %d exposures; %d were there already and %d unusable.",
+        added,
+        len(footprints) - added,
+        len(failures),
+    )
+    _ensure_grid(butler, footprints, collection, skymap, request)
+
+
+def _region(wcs: Wcs, box: Box) -> sphgeom.ConvexPolygon:
+    directions = unit_vectors(*wcs.pixel_to_sky(*box.grown(2).outline(2)))
+    return sphgeom.ConvexPolygon([sphgeom.UnitVector3d(*direction) for direction in directions])
+
+
+def _put(
+    butler: Butler, source: Source, image: VisitImage, region: Any, collection: str, overwrite: bool
+) -> bool:
+    """Store an exposure; return whether it was new."""
+    frame = image.sky_projection.pixel_frame
+    visit = int(source.fingerprint, 16) % VISIT_LIMIT if frame.visit is None else frame.visit
+    data_id = {"instrument": INSTRUMENT, "visit": visit, "detector": frame.detector}
+    if existing := butler.find_dataset("calexp", data_id, collections=collection):
+        with open_archive(butler.getURI(existing)) as reader:
+            if reader.get_tree().metadata.get(_FINGERPRINT) == source.fingerprint:
+                return False
+        if not overwrite:
+            raise InputError(
+                f"{source.name} is visit {visit} detector {frame.detector}, which {collection} already has with "
+                "other contents or settings. Use --overwrite to replace it."
+            )
+        butler.pruneDatasets([existing], purge=True, unstore=True, disassociate=True)
+    _LOG.info("%s is visit %d detector %d.", Path(source.name).name, visit, frame.detector)
+    image.metadata[_FINGERPRINT] = source.fingerprint
+    with butler.transaction():
+        _register_dimensions(butler, data_id, image.band, region)
+        butler.put(image, "calexp", data_id, run=collection)
+    return True
+
+
+def _register_dimensions(butler: Butler, data_id: dict[str, Any], band: str, region: Any) -> None:
+    instrument, visit, detector = {"instrument": INSTRUMENT}, data_id["visit"], data_id["detector"]
+    limits = {"visit_max": VISIT_LIMIT, "exposure_max": VISIT_LIMIT, "detector_max": 2**14}
+    known = butler.query_dimension_records("visit", instrument=INSTRUMENT, visit=visit, explain=False)
+    whole = sphgeom.ConvexPolygon(
+        [*region.getVertices(), *(v for row in known for v in row.region.getVertices())]
+    )
+    for element, record in (
+        ("instrument", {"name": INSTRUMENT, **limits}),
+        ("physical_filter", {**instrument, "name": band, "band": band}),
+        ("detector", {**instrument, "id": detector, "full_name": str(detector)}),
+        ("day_obs", {**instrument, "id": 0}),
+        (
+            "visit",
+            {
+                **instrument,
+                "id": visit,
+                "name": str(visit),
+                "physical_filter": band,
+                "day_obs": 0,
+                "region": whole,
+            },
+        ),
+        ("visit_detector_region", {**data_id, "region": region}),
+    ):
+        butler.registry.syncDimensionData(element, record, update=True)
+
+
+def _ensure_grid(
+    butler: Butler, footprints: list[Footprint], collection: str, skymap: str, request: GridRequest
+) -> None:
+    """Make the patches, unless the collection has them."""
+    if refs := butler.query_datasets(
+        patch_grid.DATASET_TYPE, collection, data_id={"skymap": skymap}, explain=False, limit=None
+    ):
+        stored = [butler.get(ref) for ref in refs]
+        header, whole = stored[0]["wcs"], patch_grid.whole_box(stored)
+        if request != GridRequest() and (request.resolve(footprints), len(list(request.patches(whole)))) != (
+            (header, whole),
+            len(refs),
+        ):
+            raise InputError(
+                f"The grid {skymap!r} exists and differs from the one asked for; name a new one with --skymap."
+            )
+        wcs = AstWcs.from_header(header)
+        if outside := sum(not _overlaps(wcs, whole, footprint) for footprint in footprints):
+            _LOG.warning(
+                "%d exposures lie outside the existing grid %r; --skymap makes a new one.", outside, skymap
+            )
+        return
+    header, whole = request.resolve(footprints)
+    wcs, patches, tract = (
+        AstWcs.from_header(header),
+        list(request.patches(whole)),
+        {"skymap": skymap, "tract": 0},
+    )
+    if not any(_overlaps(wcs, whole, footprint) for footprint in footprints):
+        raise InputError("No exposure overlaps the grid that was asked for.")
+    columns = len({inner.x0 for inner, _ in patches})
+    record = {"name": skymap, "hash": bytes.fromhex(digest(skymap, header, patches))[:20], "tract_max": 1}
+    with butler.transaction():
+        butler.registry.syncDimensionData(
+            "skymap", {**record, "patch_nx_max": columns, "patch_ny_max": len(patches) // columns}
+        )
+        butler.registry.syncDimensionData("tract", {"skymap": skymap, "id": 0, "region": _region(wcs, whole)})
+        for number, (inner, outer) in enumerate(patches):
+            cell = {"cell_x": number % columns, "cell_y": number // columns}
+            butler.registry.syncDimensionData(
+                "patch", {**tract, "id": number, **cell, "region": _region(wcs, outer)}
+            )
+            grid = patch_grid.to_dict(header, inner, outer)
+            butler.put(grid, patch_grid.DATASET_TYPE, {**tract, "patch": number}, run=collection)
+    _LOG.info("Made a grid of %d x %d pixels in %d patches.", whole.x1, whole.y1, len(patches))
+
+
+def _overlaps(wcs: Wcs, box: Box, footprint: Footprint) -> bool:
+    x, y = wcs.sky_to_pixel(footprint.ra, footprint.dec)
+    return bool(x.max() > box.x0 and x.min() < box.x1 and y.max() > box.y0 and y.min() < box.y1)

@@ -1,0 +1,261 @@
+"""The commands and their options. Each imports what it needs when it runs, so that help is quick."""
+
+import dataclasses
+import logging
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import __version__
+from ..errors import InputError
+from ..options import SolverOptions
+from .files import refuse_existing, resource_dir
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_POSITIVE = click.IntRange(min=1)
+_GRID_FIELDS = ("like", "center", "size", "pixel_scale", "patch_size")
+
+_output = click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(file_okay=False, path_type=Path),
+    help="Directory to write to.",
+)
+_overwrite = click.option(
+    "--overwrite", is_flag=True, help="Replace what an earlier call left, if it differs."
+)
+
+
+def _all_of(*decorators: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+_inputs = _all_of(
+    click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_FILE),
+    click.option("--sky-subtracted", is_flag=True, help="The sky of plain FITS frames is gone already."),
+    click.option("--grid", "like", type=_FILE, help="Take the grid from this FITS image."),
+    click.option(
+        "--center",
+        type=(float, click.FloatRange(-90, 90)),
+        metavar="RA DEC",
+        help="The grid's centre, in degrees.",
+    ),
+    click.option(
+        "--size",
+        type=(_POSITIVE, _POSITIVE),
+        metavar="WIDTH HEIGHT",
+        help="In pixels. Unset: cover all inputs.",
+    ),
+    click.option(
+        "--pixel-scale", type=click.FloatRange(0, min_open=True), help="In arcseconds. Unset: the inputs'."
+    ),
+    click.option(
+        "--patch-size",
+        type=click.IntRange(min=32),
+        default=4000,
+        show_default=True,
+        help="Largest patch side.",
+    ),
+    _overwrite,
+)
+
+
+def _solver_flag(field: dataclasses.Field) -> Callable[..., Any]:
+    dtype, doc, choices = (field.metadata[key] for key in ("dtype", "doc", "choices"))
+    flag = field.name.replace("_", "-")
+    names = f"--{flag}/--no-{flag}" if dtype is bool else f"--{flag}"
+    kind = click.Choice(choices) if choices else dtype
+    return click.option(
+        names, type=kind, default=field.default, show_default=field.default is not None, help=doc
+    )
+
+
+def _grid_request(options: dict[str, Any]) -> Any:
+    from .grids import GridRequest
+
+    return GridRequest(**{name: options.pop(name) for name in _GRID_FIELDS})
+
+
+def _show_progress() -> None:
+    from lsst.daf.butler import Progress
+    from lsst.daf.butler.cli.progress import ClickProgressHandler
+    from lsst.utils.threads import disable_implicit_threading
+
+    disable_implicit_threading()
+    Progress.set_handler(ClickProgressHandler(file=sys.stderr))
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+def cli() -> None:
+    """Fit one sharp sky to many exposures.
+
+    An INPUT is a VisitImage file, an afw calexp, or a CSV list of plain FITS frames with the columns
+    image, variance or weight, mask, psf, zeropoint and band. Set IMAGEMM_DEBUG=1 to see tracebacks.
+    """
+
+
+@cli.command()
+@click.argument("repo")
+@_inputs
+@click.option("--collection", default="imagemm/inputs", show_default=True, help="The RUN collection to fill.")
+@click.option("--skymap", default="imagemm", show_default=True, help="The grid's name.")
+def ingest(
+    repo: str,
+    inputs: list[Path],
+    sky_subtracted: bool,
+    collection: str,
+    skymap: str,
+    overwrite: bool,
+    **grid: Any,
+) -> None:
+    """Put exposures into the Butler repository REPO, making it and a patch grid if need be."""
+    _show_progress()
+    from . import ingest as steps
+    from .sources import find_sources
+
+    sources = find_sources(inputs, sky_subtracted)
+    with steps.open_repository(repo) as butler:
+        steps.ingest(butler, sources, collection, skymap, _grid_request(grid), overwrite)
+    click.echo(f"The exposures are in the collection {collection} of {repo}")
+
+
+@cli.command()
+@_inputs
+@_output
+@_all_of(*map(_solver_flag, dataclasses.fields(SolverOptions)))
+@click.option(
+    "-c", "--config", multiple=True, metavar="FIELD=VALUE", help="Set another field of ImageMMConfig."
+)
+@click.option("--cores", type=_POSITIVE, help="Cores to use. Unset: all.")
+def run(
+    inputs: list[Path],
+    sky_subtracted: bool,
+    output: Path,
+    config: list[str],
+    cores: int | None,
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Restore exposures, and write the latent, restored and coadded images as FITS and PNG."""
+    _show_progress()
+    from .run import run as run_all
+    from .sources import find_sources
+
+    request, defaults = _grid_request(options), vars(SolverOptions())
+    settings = {key: value for key, value in vars(SolverOptions(**options)).items() if value != defaults[key]}
+    for override in config:
+        key, equals, value = override.partition("=")
+        if not equals:
+            raise InputError(f"--config takes FIELD=VALUE, not {override!r}.")
+        settings[key.strip()] = value.strip()
+    cores = cores or (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    for picture in run_all(find_sources(inputs, sky_subtracted), output, request, settings, cores, overwrite):
+        click.echo(f"The picture is {picture}; the FITS images are beside it.")
+
+
+@cli.command()
+@click.argument("repo")
+@click.option(
+    "-i",
+    "--input",
+    "collections",
+    default="imagemm/results",
+    show_default=True,
+    help="Collections with ImageMM's results and inputs, separated by commas.",
+)
+@_output
+@click.option("-d", "--where", default="", help="A Butler query that picks the patches.")
+@click.option("--label", default="imagemm", show_default=True, help="ImageMMTask's label in its pipeline.")
+@_overwrite
+def compare(repo: str, collections: str, output: Path, where: str, label: str, overwrite: bool) -> None:
+    """Set the results in REPO beside the coadd: store the measures, and write a report on each patch."""
+    _show_progress()
+    from .compare import compare as compare_all
+
+    for path in compare_all(repo, collections.split(","), output, where, label, overwrite):
+        click.echo(f"The report, with the pictures, is {path}")
+
+
+@cli.command()
+@_output
+@click.option(
+    "--size",
+    type=click.IntRange(64, 8400),
+    default=360,
+    show_default=True,
+    help="The field's side in pixels.",
+)
+@click.option(
+    "--visits", type=click.IntRange(1, 999), default=33, show_default=True, help="Visits in each band."
+)
+@click.option(
+    "--band",
+    "bands",
+    type=click.Choice(list("ugrizy")),
+    multiple=True,
+    default=["i"],
+    show_default=True,
+    help="May be repeated.",
+)
+@click.option(
+    "--seed", type=click.IntRange(min=0), default=1, show_default=True, help="Fixes the sky and the noise."
+)
+def simulate(output: Path, size: int, visits: int, bands: list[str], seed: int) -> None:
+    """Simulate a survey: visit-*.fits, one for each detector, and truth.fits."""
+    _show_progress()
+    import numpy as np
+
+    from ..simulation.scene import Scene
+    from ..simulation.survey import Survey
+    from ..tasks.workers import with_progress
+
+    refuse_existing([output / "truth.fits", *output.glob("visit-*.fits")], "Choose another directory.")
+    output.mkdir(parents=True, exist_ok=True)
+    scene = Scene.random(size, np.random.default_rng(seed))
+    for band in dict.fromkeys(bands):
+        survey = Survey(scene, size, seed, band)
+        for visit in with_progress(range(1, visits + 1), visits, f"Simulating {band}"):
+            survey.write_visit(output, visit)
+    survey.write_truth(output / "truth.fits")
+    click.echo(f"The survey and its truth are in {output}")
+
+
+@cli.command()
+def path() -> None:
+    """Print the directory with pipelines/ and config/: the value for IMAGEMM_DIR."""
+    click.echo(resource_dir())
+
+
+def main() -> None:
+    """Run a command; a failure is one line."""
+    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    for name in ("lsst.imagemm", "imagemm"):
+        logging.getLogger(name).setLevel(logging.INFO)
+    if os.environ.get("IMAGEMM_DEBUG"):
+        cli()
+    # The executors log a failed task's traceback, and then raise it again.
+    logging.getLogger("lsst.pipe.base").setLevel(logging.CRITICAL)
+    try:
+        cli()
+    except Exception as error:
+        while (
+            error.__cause__ is not None
+            and not isinstance(error, InputError)
+            and isinstance(error.__cause__, Exception)
+        ):
+            error = error.__cause__
+        kind = "" if isinstance(error, InputError | OSError) else f"{type(error).__name__}: "
+        sys.exit(f"imagemm: error: {kind}{' '.join(str(error).split())}")

@@ -1,0 +1,1 @@
+"""Measuring and showing ImageMM's images beside a coadd."""

@@ -1,0 +1,64 @@
+"""Pictures of the images, with one stretch, and plots of their measures."""
+
+from collections.abc import Sequence
+
+import astropy.table
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..inputs.handles import PatchImage
+from .measures import Images
+
+COLORMAP = "magma"
+
+
+class Stretch:
+    """An asinh mapping of surface brightness onto 0 to 1, set by the coadd and shared by all images."""
+
+    def __init__(self, coadd: PatchImage) -> None:
+        known = np.isfinite(coadd.variance)
+        self.noise = float(np.sqrt(np.median(coadd.variance[known]))) if known.any() else 1.0
+        self.top = max(3 * float(np.percentile(coadd.image, 99.95)), 50 * self.noise)
+
+    def __call__(self, image: np.ndarray, factor: int) -> np.ndarray:
+        low, high = np.arcsinh(-1.0), np.arcsinh(self.top / (2 * self.noise))
+        return ((np.arcsinh(image * factor**2 / (2 * self.noise)) - low) / (high - low)).clip(0, 1)
+
+
+def side_by_side(images: Images) -> Figure:
+    """Show images next to each other."""
+    stretch, (height, width) = Stretch(images["coadd"]), images["coadd"].image.shape
+    figure = Figure((5 * len(images), 5 * np.clip(height / width, 0.3, 2) + 0.4), layout="constrained")
+    for axes, (name, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
+        axes.imshow(stretch(image.image, image.factor), COLORMAP, vmin=0, vmax=1, origin="lower")
+        axes.set(title=name, xticks=[], yticks=[])
+    return figure
+
+
+def photometry(catalog: astropy.table.Table) -> Figure:
+    """Plot each image's magnitudes less the coadd's, against the coadd's."""
+    figure = Figure((11, 4), layout="constrained")
+    clean = catalog[~catalog["flagged"]]
+    for axes, name in zip(figure.subplots(1, 2, sharey=True), ("latent", "restored"), strict=True):
+        axes.axhline(0, color="0.6", linewidth=1)
+        for label, rows in (("other sources", clean[~clean["is_star"]]), ("stars", clean[clean["is_star"]])):
+            axes.scatter(rows["coadd_mag"], rows[f"{name}_mag"] - rows["coadd_mag"], s=12, label=label)
+        axes.set(
+            xlabel="coadd (AB mag)", ylabel=f"{name} \N{MINUS SIGN} coadd (mag)", ylim=(-0.6, 0.6), title=name
+        )
+    axes.legend(loc="upper left")
+    return figure
+
+
+def convergence(objective: Sequence[float], iterations: Sequence[int]) -> Figure:
+    """Plot the objective's fall, and the iterations that tiles took."""
+    figure = Figure((11, 3.2), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    excess = np.array(objective[:-1]) - objective[-1]
+    left.plot(np.flatnonzero(excess > 0), np.log10(excess[excess > 0]), marker="o")
+    left.set(xlabel="iteration", ylabel="log10(objective \N{MINUS SIGN} its last value)")
+    right.bar(*np.unique(iterations, return_counts=True))
+    right.set(xlabel="iterations", ylabel="tiles", xlim=(0, max(iterations) + 2))
+    for axis in (left.xaxis, right.xaxis, right.yaxis):
+        axis.get_major_locator().set_params(integer=True)
+    return figure

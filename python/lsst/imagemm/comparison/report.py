@@ -1,0 +1,101 @@
+"""The comparison as one HTML page that needs no other file and no network."""
+
+import base64
+import html
+import importlib.resources
+import io
+import string
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import astropy.table
+import matplotlib.image
+import numpy as np
+from matplotlib.figure import Figure
+
+from . import figures
+from .measures import Images
+
+_WINDOW = 1000
+_MEASURES = {
+    "star_radius": "Half-light radius of stars (pixels)",
+    "sky_sigma": "Sky sigma (nJy)",
+    "sharpness": "Fourier sharpness",
+    "psnr_coadd": "PSNR against the coadd (dB)",
+    "ssim_coadd": "SSIM against the coadd",
+    "psnr_exposures": "PSNR against the exposures (dB)",
+    "ssim_exposures": "SSIM against the exposures",
+}
+
+
+def _tag(png: io.BytesIO, name: str) -> str:
+    return f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _picture(name: str, values: np.ndarray, colormap: str = figures.COLORMAP) -> str:
+    png = io.BytesIO()
+    matplotlib.image.imsave(png, values, vmin=0, vmax=1, cmap=colormap, origin="lower", format="png")
+    return f"<figure><figcaption>{name}</figcaption>{_tag(png, name)}</figure>"
+
+
+def _plot(name: str, figure: Figure) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=110)
+    return _tag(png, name)
+
+
+def _table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+    def line(tag: str, cells: Iterable[Any]) -> str:
+        texts = (
+            ("" if np.isnan(cell) else f"{cell:.4g}") if isinstance(cell, float) else str(cell)
+            for cell in cells
+        )
+        return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+    return "<table>" + line("th", header) + "".join(line("td", row) for row in rows) + "</table>"
+
+
+def render(
+    title: str,
+    images: Images,
+    metrics: Mapping[str, Any],
+    catalog: astropy.table.Table,
+    convergence: tuple[Sequence[float], Sequence[int]] | None,
+    visits: astropy.table.Table | None,
+) -> str:
+    """Return the page. Of a large patch, the pictures show the middle."""
+    box = images["coadd"].grid.box
+    window, stretch = box.middle(_WINDOW), figures.Stretch(images["coadd"])
+    parts = {name: window.scaled(image.factor).within(image.grid.box) for name, image in images.items()}
+    restored, part = images["restored"], parts["restored"]
+    residual = (
+        (restored.image[part] - images["latent"].image[part])
+        * restored.factor
+        / np.sqrt(restored.variance[part])
+    )
+    page = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
+    return string.Template(page).substitute(
+        title=html.escape(title),
+        baseline="the standard coadd"
+        if metrics["baseline"] == "coadd"
+        else "the weighted mean of the same inputs",
+        window="the whole patch"
+        if window == box
+        else f"the central {window.shape[1]} x {window.shape[0]} pixels",
+        pictures="".join(
+            _picture(name, stretch(image.image[parts[name]], image.factor)) for name, image in images.items()
+        ),
+        residual=_picture(
+            "restored &minus; latent, from &minus;5 (blue) to +5 (red) sigma", residual / 10 + 0.5, "RdBu_r"
+        ),
+        measures=_table(
+            ["", *images],
+            ([text, *(metrics[name].get(key, "") for name in images)] for key, text in _MEASURES.items()),
+        ),
+        counts=f"{metrics['sources']} sources, of which {metrics['stars']} are bright stars",
+        photometry=_plot("Magnitude differences", figures.photometry(catalog)),
+        convergence=_plot("Convergence", figures.convergence(*convergence))
+        if convergence
+        else "<p>Not recorded.</p>",
+        visits="<p>Not recorded.</p>" if visits is None else _table(visits.colnames, visits.iterrows()),
+    )

@@ -1,0 +1,98 @@
+"""The default method: a rough fit to find outliers, then a safeguarded descent to convergence."""
+
+import numpy as np
+import scipy.ndimage
+
+from ..options import SolverOptions
+from .descent import Descent
+from .fit import Fit
+from .graph import Tensor
+from .likelihood import Likelihood
+from .outliers import reject_outliers
+from .saturation import draw, find_saturated
+from .stack import Stack
+from .start import Start, first_guess, sketch
+
+STEPS = 40
+"""Surrogate steps for each exact pass."""
+
+ROUGH_STEPS = 15
+
+_SATURATED_ERROR = 3.0
+
+_CORE_SIGMA = 0.6
+"""The narrowest Gaussian that a pixel grid can place anywhere without widening it."""
+
+
+def split_width(sigma: float) -> tuple[float, float]:
+    """Share the latent's PSF between the kernels and a final smoothing.
+
+    Refining the kernels by all of it lets the latent hold noise finer than its own PSF. Refining by
+    none leaves a star between pixels too wide.
+    """
+    if sigma < 1.5 * _CORE_SIGMA:
+        return sigma, 0.0
+    return _CORE_SIGMA, float(np.sqrt(sigma**2 - _CORE_SIGMA**2))
+
+
+def prepare(stack: Stack, options: SolverOptions, start: Start) -> tuple[Likelihood, np.ndarray, np.ndarray]:
+    """Return the likelihood, the first guess, and where the data can settle the latent."""
+    core = split_width(options.width)[0]
+    likelihood = Likelihood(stack, options.factor, core, options.delta)
+    image, covered = sketch(stack, options.start_kind)
+    # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
+    settled = scipy.ndimage.minimum_filter(covered, 9, mode="constant")
+    stars = []
+    if options.distrusts_data:
+        typical = image.copy() if options.start_kind == "median" else sketch(stack, "median")[0]
+        stars = find_saturated(stack, typical)
+        for star in stars:
+            typical[star.window] += _SATURATED_ERROR * star.profile
+            image[star.window] = star.remainder
+            settled[star.window] = False
+        # A PSF's errors scale with its peak, not with the local value of its wings.
+        reach = int(np.ceil(0.4 * np.median(np.square(stack.psfs).sum(axis=(1, 2))) ** -0.5))
+        envelope = scipy.ndimage.maximum_filter(np.maximum(typical, 0), 2 * reach + 1)
+        likelihood.model_variance = np.square(options.psf_error * envelope)
+    convolution = likelihood.convolution
+    guess = first_guess(stack, convolution, options, scipy.ndimage.uniform_filter(image, 3), start)
+    if start is None:
+        for star in stars:
+            draw(star, convolution.crop(guess), options.factor, max(core, _CORE_SIGMA))
+    return likelihood, guess, settled if settled.any() else covered
+
+
+def fit_roughly(likelihood: Likelihood, latent: Tensor, options: SolverOptions) -> Tensor:
+    """Get close enough to judge the data by. Huber's loss is convex, so it is safe from afar."""
+    descent = Descent(likelihood, latent, options, "huber")
+    descent.iterate(ROUGH_STEPS)
+    return descent.propose(ROUGH_STEPS)
+
+
+def fit_accelerated(stack: Stack, options: SolverOptions, start: Start) -> Fit:
+    """Minimise the loss plus the prior."""
+    likelihood, latent, settled = prepare(stack, options, start)
+    convolution, smoothing = likelihood.convolution, split_width(options.width)[1]
+    pixels = stack.count_usable()
+    rejected = []
+    if options.distrusts_data and options.iteration_limit > 0:
+        latent = fit_roughly(likelihood, latent, options)
+        if options.reject > 0:
+            rejected = reject_outliers(likelihood, latent, options.reject)
+
+    def finish(padded: Tensor) -> np.ndarray:
+        return convolution.crop(scipy.ndimage.gaussian_filter(padded, smoothing, mode="wrap", truncate=5))
+
+    faint = np.float32(10 * stack.noise)
+    descent = Descent(likelihood, latent, options, options.loss)
+    history, converged = [descent.objective], False
+    best = finish(descent.latent)
+    while not converged and len(history) <= options.iteration_limit:
+        tried, fraction = descent.iterate(STEPS)
+        image = finish(tried)
+        change = (np.abs(convolution.pool(image - best)) / (convolution.pool(best) + faint))[settled].max()
+        converged = bool(change < options.tolerance * fraction)
+        if descent.objective < history[-1]:
+            best = image
+        history.append(descent.objective)
+    return Fit(best, [value / pixels for value in history], converged, likelihood, descent.latent, rejected)

@@ -1,0 +1,26 @@
+"""What a method returns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .graph import Tensor
+from .likelihood import Likelihood
+
+
+class Fit(NamedTuple):
+    """A fitted model of one stack."""
+
+    latent: np.ndarray
+    """The field, with the declared Gaussian PSF."""
+
+    objective: list[float]
+    """Per usable pixel, at the start and after each iteration."""
+
+    converged: bool
+    likelihood: Likelihood
+    model: Tensor
+    """The padded latent that ``likelihood`` predicts the frames from."""
+
+    rejected: list[np.ndarray]
+    """For each frame, the flat indices of its rejected pixels."""

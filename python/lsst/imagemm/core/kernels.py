@@ -1,0 +1,119 @@
+"""PSF stamps: putting them in one form, and refining them for the latent grid.
+
+A stamp is centred on its geometric centre, which lies between pixels along an even side.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from ..errors import InputError
+from ..limits import check_psf_shape
+from ..options import SolverOptions
+
+DAMPING = 1e-3
+"""Keeps refinement from amplifying the noise of a real PSF model more than 16 times."""
+
+_WING_REACH = 24
+
+
+def normalize(stamp: np.ndarray) -> np.ndarray:
+    """Return a stamp with odd sides and unit sum."""
+    check_psf_shape(np.shape(stamp))
+    stamp = np.array(stamp, dtype=float)
+    if not np.isfinite(stamp).all():
+        raise InputError("The PSF has pixels that are not finite.")
+    if stamp.sum() <= 1e-3 * np.abs(stamp).sum():
+        raise InputError("The PSF does not have a positive sum.")
+    for axis, side in enumerate(stamp.shape):
+        if side % 2 == 0:
+            offset = np.arange(side + 1)[:, None] - 0.5 - np.arange(side)
+            halfway = np.sinc(offset) * np.sinc(offset / 7) * (np.abs(offset) < 7)
+            stamp = halfway @ stamp if axis == 0 else stamp @ halfway.T
+    return stamp / stamp.sum()
+
+
+def extend_wings(stamp: np.ndarray) -> np.ndarray:
+    """Continue a stamp's power-law wings outward, and fade them to zero.
+
+    Light beyond a stamp can only go into the latent, as a square halo around each bright star. The
+    stamp itself is unchanged, so a star's flux stays the one it was calibrated to. A stamp whose edge
+    shows no such wings is returned as it is.
+    """
+    edge = min(stamp.shape) // 2
+    reach = min(2 * edge, _WING_REACH)
+    if edge < 7 or reach <= max(stamp.shape) // 2:
+        return stamp
+    wide = np.pad(stamp, [(reach - side // 2,) * 2 for side in stamp.shape])
+    radius = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1])
+    inner, outer = (wide[np.abs(radius - ring) < 1] for ring in (edge - 4, edge - 2))
+    if min(inner.mean(), outer.mean() - 3 * outer.std() / np.sqrt(outer.size)) <= 0:
+        return stamp
+    slope = np.log(inner.mean() / outer.mean()) / np.log((edge - 2) / (edge - 4))
+    if slope > 6:
+        return stamp
+    wings = outer.mean() * (np.maximum(radius, 1) / (edge - 2)) ** -max(slope, 3)
+    wings *= np.clip(2 * (reach + 1 - radius) / (reach - edge), 0, 1)
+    return np.where((radius > edge - 1) & (wide == 0) | (radius > edge), wings, wide)
+
+
+def stack_stamps(stamps: Sequence[np.ndarray], options: SolverOptions) -> np.ndarray:
+    """Stack normalised stamps, with their wings if asked for, padded to one square."""
+    if options.distrusts_data and options.extend_psfs:
+        stamps = [extend_wings(stamp) for stamp in stamps]
+    return pad_to_square(stamps)
+
+
+def pad_to_square(stamps: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack odd-sided stamps of any shapes."""
+    side = max(max(stamp.shape) for stamp in stamps)
+    return np.stack([np.pad(stamp, [((side - n) // 2,) * 2 for n in stamp.shape]) for stamp in stamps])
+
+
+def gaussian(sigma: float) -> np.ndarray:
+    """Return a unit-sum Gaussian sampled at pixel centres; a single pixel for a width of zero."""
+    if sigma == 0:
+        return np.ones((1, 1))
+    reach = int(np.ceil(5 * sigma))
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+def refine(psfs: np.ndarray, factor: int, sigma: float, shifts: np.ndarray | None = None) -> np.ndarray:
+    """Find the kernels h on the latent grid with f = D(h * g), the paper's variational problem.
+
+    It is solved in closed form, for a star at every sub-pixel position at once, with a penalty on the
+    frequencies that D and g remove. The kernels have odd sides, so no factor shifts the image.
+
+    Parameters
+    ----------
+    psfs
+        Square, odd-sided stamps f, one for each frame.
+    factor
+        Latent pixels per stamp pixel.
+    sigma
+        Width of g in latent pixels.
+    shifts
+        (dx, dy) for each frame, in stamp pixels, by which to move its PSF.
+    """
+    if shifts is None:
+        shifts = np.zeros((len(psfs), 2))
+    if factor == 1 and sigma == 0 and not shifts.any():
+        return psfs
+    side = psfs.shape[-1]
+    period = side + 12
+    frequency = scipy.fft.fftfreq(period)
+    reach = factor * (side // 2) + factor // 2 + factor * int(np.ceil(np.abs(shifts).max()))
+    analyse = np.exp(-2j * np.pi * np.outer(frequency, np.arange(side) - side // 2))
+    synthesise = np.exp(2j * np.pi * np.outer(np.arange(-reach, reach + 1) / factor, frequency))
+    pooling = np.sinc(frequency) / np.sinc(frequency / factor)
+    along_axis = pooling * np.exp(-2 * (np.pi * sigma * frequency / factor) ** 2)
+    transfer = np.outer(along_axis, along_axis)
+    inverse = transfer / (transfer**2 + DAMPING * (1 - transfer) ** 2)
+    kernels = np.empty((len(psfs), 2 * reach + 1, 2 * reach + 1), np.float32)
+    for kernel, psf, (dx, dy) in zip(kernels, psfs, shifts, strict=True):
+        ramp = np.exp(-2j * np.pi * (frequency[:, None] * dy + frequency * dx))
+        kernel[:] = (synthesise @ (analyse @ psf @ analyse.T * inverse * ramp) @ synthesise.T).real
+        kernel *= psf.sum() / kernel.sum()
+    return kernels

@@ -1,0 +1,96 @@
+"""The noise-aware prior: empty sky stays empty, and light is as smooth as the data allow.
+
+The penalty is convex and is fixed from the data before the fit. It has two terms:
+
+- a cost on flux wherever a matched filter finds nothing, at the PSF's scale or at 3 wider ones;
+- Good's roughness, the squared gradient of the latent's square root. It is linear in flux, so it
+  weighs on faint light and not on bright, and among profiles of one size it favours the Gaussian.
+  It is relaxed where the data show compact structure.
+
+Both are in units of the local noise and of the PSF's width, so the constants suit any survey.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.fft
+
+from .graph import Tensor, tf
+from .surrogate import Surrogate, convolve, neighbours
+
+_SCALES = (1, 2, 4)
+_FLUX_COST = 1.0
+_ROUGHNESS = 8.0
+_RELAXATION = 1.4
+_COMPACT_SIGNAL = 2.0
+
+
+class Prior(NamedTuple):
+    """Per-pixel strengths, on the padded latent grid."""
+
+    flux_cost: Tensor
+    stiffness: Tensor
+    """Neighbours i and j cost stiffness[i] stiffness[j] (root[i] - root[j])^2."""
+
+    @classmethod
+    def flat(cls, shape: tuple[int, int]) -> Self:
+        """Return the prior that costs nothing."""
+        return cls(tf.zeros(shape), tf.zeros(shape))
+
+    @classmethod
+    def from_data(cls, surrogate: Surrogate, matched: Tensor, weight: np.ndarray, threshold: float) -> Self:
+        """Fix the prior.
+
+        Parameters
+        ----------
+        surrogate
+            Gives the data's effective PSF.
+        matched
+            The matched-filter image: the weighted frames, back-projected.
+        weight
+            `Surrogate.weight`'s result.
+        threshold
+            The signal-to-noise at which light is free of the cost on flux.
+        """
+        amplitude, width = surrogate.amplitude, surrogate.width
+        rows, columns = scipy.fft.fftfreq(weight.shape[0]), scipy.fft.rfftfreq(weight.shape[1])
+
+        def lowpass(scale: float) -> np.ndarray:
+            along = (
+                np.exp(-2 * (np.pi * scale * width * k) ** 2).astype(np.float32) for k in (rows, columns)
+            )
+            return np.outer(*along)
+
+        def smooth(image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+            return convolve(image, transfer.astype(np.complex64)).numpy()
+
+        def significance(image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
+            return smooth(image, transfer) * (
+                surrogate.gain(amplitude) / surrogate.gain(amplitude * transfer)
+            )
+
+        depth = np.maximum(smooth(weight, lowpass(0.7)), 1e-4 * weight.max())
+        noise = np.sqrt(depth) * surrogate.gain(amplitude)
+        signal = matched.numpy() / noise
+        blank = np.clip(threshold + 0.5 - signal, 0, 1)
+        for scale in _SCALES:
+            # What is found already is left out, or each bright star would claim a wide disk.
+            found = significance(signal * blank, lowpass(scale))
+            blank = np.minimum(blank, np.clip(threshold + 0.5 - found, 0, 1))
+        peaks = np.maximum(significance(signal, 1 - lowpass(1)) - _COMPACT_SIGNAL, 0)
+        compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))
+        roughness = _ROUGHNESS * width**2 * noise / (1 + compact) ** _RELAXATION
+        return cls(tf.constant(_FLUX_COST * noise * blank), tf.constant(np.sqrt(roughness)))
+
+    @property
+    def diagonal(self) -> Tensor:
+        """The stiffness of each pixel's four links, summed."""
+        return self.stiffness * neighbours(self.stiffness)
+
+    def penalty(self, root: Tensor) -> float:
+        """Return the cost of the latent whose square root is given."""
+        cost = self.flux_cost * tf.square(root)
+        for axis in (0, 1):
+            link = self.stiffness * tf.roll(self.stiffness, 1, axis)
+            cost += link * tf.square(root - tf.roll(root, 1, axis))
+        return float(cost.numpy().sum(dtype=float))

@@ -1,0 +1,28 @@
+"""Starting TensorFlow quietly and within a number of cores."""
+
+import logging
+import os
+from typing import Any
+
+_LOG = logging.getLogger(__name__)
+
+
+def load_tensorflow() -> Any:
+    """Import TensorFlow, with defaults that the user's environment overrides."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
+    # oneDNN offers nothing for FFTs, and announces itself on every import.
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    import tensorflow
+
+    return tensorflow
+
+
+def limit_cores(cores: int) -> None:
+    """Run each operation on one thread, and at most ``cores`` operations at once."""
+    threading = load_tensorflow().config.threading
+    try:
+        threading.set_intra_op_parallelism_threads(1)
+        threading.set_inter_op_parallelism_threads(cores)
+    except RuntimeError:
+        _LOG.warning("TensorFlow is already running in this process; it keeps its own thread limits.")

@@ -1,0 +1,84 @@
+"""Solving one stack: the latent, and the measurable image made from it and the residuals."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from ..options import SolverOptions
+from .accelerated import fit_accelerated
+from .convolution import Convolution
+from .paper import fit_paper
+from .stack import Stack
+from .start import Start
+
+_SYSTEMATIC = 0.2
+"""The part of the allowance for model error that is expected to survive in the mean residual."""
+
+_REACH = 4.0
+
+
+class Solution(NamedTuple):
+    """The results for one stack. Images are on the latent grid."""
+
+    latent: np.ndarray
+    restored: np.ndarray
+    variance: np.ndarray
+    rejected: np.ndarray
+    objective: list[float]
+    converged: bool
+    tallies: np.ndarray
+    """For each frame: its chi-squared, its pixels used and its pixels rejected."""
+
+
+def solve(
+    stack: Stack,
+    options: SolverOptions,
+    start: Start = None,
+    tallied: tuple[slice, slice] = (slice(None), slice(None)),
+) -> Solution:
+    """Fit a stack, and tally the residuals of the frames' pixels in ``tallied``."""
+    fit = (fit_paper if options.is_paper else fit_accelerated)(stack, options, start)
+    excess, depth = np.zeros((2, *stack.shape), np.float32)
+    tallies = np.zeros((len(stack), 3))
+    # A plain mean of what survived rejection is linear in the data, so its flux and noise are exact.
+    for index, _, residual, weight in fit.likelihood.frames(fit.model):
+        pull = weight * residual
+        excess += pull
+        depth += weight
+        chi2 = np.einsum("ij,ij->i", pull[tallied], residual[tallied]).sum(dtype=float)
+        tallies[index, :2] = chi2, np.count_nonzero(weight[tallied] > 0)
+    rejected, counted = np.zeros((2, *stack.shape), bool)
+    counted[tallied] = True
+    for index, indices in enumerate(fit.rejected):
+        rejected.ravel()[indices] = True
+        tallies[index, 2] = counted.ravel()[indices].sum()
+    np.divide(excess, depth, out=excess, where=depth > 0)
+    factor, replicate = options.factor, fit.likelihood.convolution.replicate
+    systematic = depth * fit.likelihood.model_variance * _SYSTEMATIC**2
+    misplaced = excess * (systematic / (1 + systematic))
+    with np.errstate(divide="ignore"):
+        variance = replicate(1 / (depth * factor**2))
+    noise = _upsample(excess - misplaced, factor) / factor**2
+    restored = fit.latent + np.where(np.isfinite(variance), noise, 0)
+    if misplaced.any():
+        restored += _return_to_sources(misplaced, fit.latent, fit.likelihood.convolution, stack.noise)
+    return Solution(
+        fit.latent, restored, variance, replicate(rejected), fit.objective, fit.converged, tallies
+    )
+
+
+def _upsample(image: np.ndarray, factor: int) -> np.ndarray:
+    return image if factor == 1 else scipy.ndimage.zoom(image, factor, mode="grid-mirror", grid_mode=True)
+
+
+def _return_to_sources(
+    residual: np.ndarray, latent: np.ndarray, convolution: Convolution, noise: float
+) -> np.ndarray:
+    """Move each pixel's residual flux onto the latent's light nearby, in proportion to it.
+
+    Around a bright star the residual is the PSF models' error, a ring. Its sum is real flux.
+    """
+    light = latent + np.float32(1e-3 * noise)
+    share = residual / scipy.ndimage.gaussian_filter(convolution.pool(light), _REACH)
+    return light * _upsample(scipy.ndimage.gaussian_filter(share, _REACH), convolution.factor)

@@ -1,0 +1,129 @@
+"""The registered frames of one piece of sky, and the images made from them without a model."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.ndimage
+
+CHUNK_PIXELS = 250_000
+"""Frames are taken this many pixels at a time, so memory does not grow with their number."""
+
+DX, DY, SCALE, SKY = range(4)
+
+
+class FrameArray(Protocol):
+    """A float32 (frame, y, x) array, in memory or on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The array's shape."""
+
+    def __getitem__(self, index: Any, /) -> np.ndarray: ...
+
+    def __setitem__(self, index: Any, value: np.ndarray, /) -> None: ...
+
+
+@dataclasses.dataclass
+class Stack:
+    """Frames on one pixel grid."""
+
+    images: FrameArray
+    weights: FrameArray
+    """Inverse variances; zero marks a pixel without data. Rejection writes zeros here."""
+
+    psfs: np.ndarray
+    """Square, odd-sided stamps; one unit of latent flux makes a stamp."""
+
+    levels: np.ndarray
+    """Each frame's typical weight."""
+
+    corrections: np.ndarray
+    """For each frame: its sources' offset (DX, DY), their relative excess of flux (SCALE) and its SKY."""
+
+    def __len__(self) -> int:
+        return len(self.psfs)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of one frame."""
+        return self.images.shape[1], self.images.shape[2]
+
+    @property
+    def noise(self) -> float:
+        """The typical noise of the frames' mean, were they all to overlap."""
+        return float(self.levels.sum(dtype=float) ** -0.5)
+
+    def count_usable(self) -> int:
+        """Return the number of pixels with data, over all frames."""
+        return sum(int(np.count_nonzero(self.weights[chunk] > 0)) for chunk in self.chunks())
+
+    def chunks(self) -> Iterator[slice]:
+        """Yield slices that cover the frames."""
+        step = max(1, CHUNK_PIXELS // (self.shape[0] * self.shape[1]))
+        return (slice(first, first + step) for first in range(0, len(self), step))
+
+
+def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
+    """Return the inverse-variance mean of the frames and its weight."""
+    total, weight = np.zeros((2, *stack.shape), np.float32)
+    for chunk in stack.chunks():
+        for image, frame_weight in zip(stack.images[chunk], stack.weights[chunk], strict=True):
+            total += image * frame_weight
+            weight += frame_weight
+    return np.divide(total, weight, out=total, where=weight > 0), weight
+
+
+def median(stack: Stack) -> np.ndarray:
+    """Return the median of each pixel's usable values; zero where there are none."""
+    result = np.zeros(stack.shape, np.float32)
+    step = max(1, 4 * CHUNK_PIXELS // (len(stack) * stack.shape[1]))
+    for first in range(0, stack.shape[0], step):
+        rows = slice(first, first + step)
+        usable = stack.weights[:, rows] > 0
+        values = np.ascontiguousarray(np.moveaxis(np.where(usable, stack.images[:, rows], np.inf), 0, -1))
+        values.sort(axis=-1)
+        count = usable.sum(axis=0)[..., None]
+        lower, upper = (np.take_along_axis(values, index, -1) for index in ((count - 1) // 2, count // 2))
+        result[rows] = np.where(count > 0, (lower + upper) / 2, 0)[..., 0]
+    return result
+
+
+def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    """Give each pixel without data the value of the nearest one with data, fading with distance."""
+    if covered.all() or not covered.any():
+        return image
+    distance, nearest = scipy.ndimage.distance_transform_edt(~covered, return_indices=True)
+    return (image[tuple(nearest)] * np.exp(-(np.minimum(distance / 12, 3) ** 4))).astype(np.float32)
+
+
+def frame_statistics(tallies: np.ndarray, corrections: np.ndarray, variance_scale: np.ndarray) -> np.ndarray:
+    """Return a row for each frame, from its chi-squared and its pixels used and rejected."""
+    chi2, used, rejected = tallies.T
+    with np.errstate(invalid="ignore"):
+        columns = {
+            "chi2": chi2 / used,
+            "rejected_fraction": rejected / (used + rejected),
+            "variance_scale": variance_scale,
+            "dx": corrections[:, DX],
+            "dy": corrections[:, DY],
+            "flux_scale": 1 + corrections[:, SCALE],
+            "sky": corrections[:, SKY],
+        }
+    return np.array(list(zip(*columns.values(), strict=True)), [(name, float) for name in columns])
+
+
+def coadd(stack: Stack, frame_weights: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean with one weight for each frame, as the standard coadd takes it, and its variance."""
+    total, weight, spread = np.zeros((3, *stack.shape), np.float32)
+    largest = max(frame_weights)
+    for index, frame_weight in enumerate(frame_weights):
+        inverse = stack.weights[index]
+        share = np.float32(frame_weight / largest) * (inverse > 0)
+        total += share * stack.images[index]
+        weight += share
+        spread += share**2 / np.maximum(inverse, np.float32(1e-37))
+    covered = weight > 0
+    variance = np.divide(spread, weight**2, out=np.full_like(spread, np.inf), where=covered)
+    return np.divide(total, weight, out=total, where=covered), variance

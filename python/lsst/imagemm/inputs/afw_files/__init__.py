@@ -1,0 +1,1 @@
+"""Reading the FITS files that afw writes, without afw."""

@@ -1,0 +1,102 @@
+"""afw's objects, where the Science Pipelines are set up. Nothing here imports afw until it is called."""
+
+import functools
+import importlib.util
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..registration.detector import Calibrations, Detector, Field, Pixels, Psf
+from ..registration.geometry import Box, Pair
+
+
+@functools.cache
+def have_afw() -> bool:
+    """Return whether afw can be imported."""
+    return importlib.util.find_spec("lsst.afw") is not None
+
+
+class AfwWcs:
+    """An afw ``SkyWcs``."""
+
+    def __init__(self, sky_wcs: Any) -> None:
+        self.sky_wcs = sky_wcs
+
+    def pixel_to_sky(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        """Return right ascension and declination."""
+        return self.sky_wcs.pixelToSkyArray(np.array(x, float), np.array(y, float))
+
+    def sky_to_pixel(self, ra: np.ndarray, dec: np.ndarray) -> Pair:
+        """Return x and y."""
+        return self.sky_wcs.skyToPixelArray(np.array(ra, float), np.array(dec, float))
+
+    def to_projection(self, frame: Any) -> Any:
+        """Return the same WCS for lsst.images, on a pixel frame of its."""
+        from lsst.images import SkyProjection
+
+        return SkyProjection.from_legacy(self.sky_wcs, frame)
+
+
+def from_afw_box(box: Any) -> Box:
+    """Convert a ``Box2I``."""
+    return Box(box.getBeginX(), box.getBeginY(), box.getEndX(), box.getEndY())
+
+
+def to_afw_box(box: Box) -> Any:
+    """Convert to a ``Box2I``."""
+    from lsst.geom import Box2I, Extent2I, Point2I
+
+    return Box2I(Point2I(box.x0, box.y0), Extent2I(*box.shape[::-1]))
+
+
+def _psf(model: Any) -> Psf:
+    from lsst.geom import Point2D
+
+    def draw(x: float, y: float) -> np.ndarray:
+        stamp = model.computeKernelImage(Point2D(x, y))
+        box = from_afw_box(stamp.getBBox())
+        # The stamp's centre is its pixel (0, 0), which need not be in the middle.
+        return np.pad(stamp.array, [(max(0, a + b - 1), max(0, 1 - a - b)) for a, b in (box[1::2], box[::2])])
+
+    return draw
+
+
+def _field(calibration: Any) -> Field:
+    from lsst.geom import Point2D
+
+    return lambda x, y: np.array(
+        [calibration.getLocalCalibration(Point2D(*p)) for p in zip(x, y, strict=True)]
+    )
+
+
+def _calibrations(wcs: Any, psf: Any, calibration: Any, polygon: Any) -> Calibrations:
+    return Calibrations(
+        wcs=None if wcs is None else AfwWcs(wcs),
+        psf=None if psf is None else _psf(psf),
+        to_njy=None if calibration is None else _field(calibration),
+        polygon=None if polygon is None else np.array([tuple(point) for point in polygon.getVertices()]),
+    )
+
+
+def from_exposure(exposure: Any) -> Detector:
+    """Wrap an ``ExposureF``."""
+    whole = from_afw_box(exposure.getBBox())
+
+    def read(box: Box) -> Pixels:
+        image, variance, mask = (
+            plane.array[box.within(whole)] for plane in (exposure.image, exposure.variance, exposure.mask)
+        )
+        return Pixels.with_bits(image, variance, mask, exposure.mask.getMaskPlaneDict())
+
+    parts = _calibrations(exposure.wcs, exposure.psf, exposure.photoCalib, exposure.info.getValidPolygon())
+    return Detector(
+        box=whole, read=read, is_calibrated=exposure.metadata.get("BUNIT") == "nJy", **vars(parts)
+    )
+
+
+def from_summary(catalog: Any, detector: int) -> Calibrations:
+    """Return a detector's row of a visit summary."""
+    if (row := catalog.find(detector)) is None:
+        raise InputError("The visit summary has no row for it.")
+    return _calibrations(row.getWcs(), row.getPsf(), row.getPhotoCalib(), row.getValidPolygon())

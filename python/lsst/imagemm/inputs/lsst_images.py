@@ -1,0 +1,156 @@
+"""lsst.images' ``VisitImage`` and its relatives, in both directions."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import astropy.units
+import lsst.images
+import numpy as np
+from astro_metadata_translator import ObservationInfo
+from lsst.images import cameras
+from lsst.images.psfs import PiffWrapper
+
+from ..errors import InputError
+from ..registration.detector import Detector, Field, Pixels, constant
+from ..registration.geometry import Box
+from .ast_wcs import ProjectionWcs, nominal_camera
+from .mask_planes import TO_AFW, TO_IMAGES
+
+type Components = Callable[..., Any]
+"""Reads a component by name, with an optional ``bbox``."""
+
+
+def from_images_box(box: lsst.images.Box) -> Box:
+    """Convert from lsst.images' box."""
+    return Box(box.x.start, box.y.start, box.x.stop, box.y.stop)
+
+
+def to_images_box(box: Box) -> lsst.images.Box:
+    """Convert to lsst.images' box."""
+    return lsst.images.Box.factory[box.y0 : box.y1, box.x0 : box.x1]
+
+
+def components_of(image: Any) -> Components:
+    """Read from an object in memory."""
+    return lambda name, bbox=None: image[bbox] if name == "masked_image" else getattr(image, name, None)
+
+
+def components_in(reader: Any) -> Components:
+    """Read from an open archive."""
+
+    def get(name: str, **parameters: Any) -> Any:
+        if name == "photometric_scaling" and reader.get_tree().photometric_scaling is None:
+            return None
+        return reader.get_component(name, **parameters)
+
+    return get
+
+
+def _to_njy(unit: Any, scaling: Any) -> Field | None:
+    if unit is not None and unit.is_equivalent(astropy.units.nJy):
+        return constant(unit.to(astropy.units.nJy))
+    for power in (1, -1) if unit is not None and scaling is not None else ():
+        if (product := unit * scaling.unit**power).is_equivalent(astropy.units.nJy):
+            return lambda x, y: scaling(x=x, y=y) ** power * product.to(astropy.units.nJy)  # noqa: B023
+    return None
+
+
+def from_components(get: Components, is_visit: bool = True) -> Detector:
+    """Wrap a ``VisitImage``, or else any calibrated masked image, which then has no PSF."""
+    whole, unit = from_images_box(get("bbox")), get("unit")
+    psf, bounds, scaling = (
+        get(name) if is_visit else None for name in ("psf", "bounds", "photometric_scaling")
+    )
+
+    def read(box: Box) -> Pixels:
+        part = get("masked_image", bbox=to_images_box(box))
+        stored = {TO_AFW.get(name, name): name for name in part.mask.schema.names}
+
+        def flagged(names: Collection[str]) -> np.ndarray:
+            bits = part.mask.schema.bitmask(*(stored[name] for name in names))
+            result = np.zeros(box.shape, bool)
+            for index in np.flatnonzero(bits):
+                result |= (part.mask.array[..., index] & bits[index]) != 0
+            return result
+
+        return Pixels(part.image.array, part.variance.array, stored.keys(), flagged)
+
+    return Detector(
+        box=whole,
+        read=read,
+        wcs=ProjectionWcs(get("sky_projection")),
+        psf=None if psf is None else lambda x, y: psf.compute_kernel_image(x=x, y=y).array,
+        to_njy=_to_njy(unit, scaling),
+        polygon=_polygon(bounds),
+        is_calibrated=unit is not None and unit.is_equivalent(astropy.units.nJy),
+    )
+
+
+def _polygon(bounds: Any) -> np.ndarray | None:
+    if isinstance(bounds, lsst.images.Box):
+        bounds = lsst.images.Polygon.from_box(bounds)
+    elif isinstance(bounds, lsst.images.Region):
+        bounds = bounds.try_to_polygon()
+    if bounds is not None and not isinstance(bounds, lsst.images.Polygon):
+        raise InputError(f"Valid bounds of class {type(bounds).__name__} are not supported.")
+    return None if bounds is None else np.column_stack([bounds.x_vertices, bounds.y_vertices])
+
+
+def make_mask(planes: dict[str, np.ndarray], box: Box) -> lsst.images.Mask:
+    """Build a mask from boolean planes that have afw's names."""
+    names = [TO_IMAGES.get(name, name) for name in planes]
+    schema = lsst.images.MaskSchema([lsst.images.MaskPlane(name, f"The {name} plane.") for name in names])
+    mask = lsst.images.Mask(schema=schema, bbox=to_images_box(box))
+    for name, flags in zip(names, planes.values(), strict=True):
+        mask.set(name, flags)
+    return mask
+
+
+def to_visit_image(
+    source: Detector, *, instrument: str, visit: int, detector: int, band: str
+) -> lsst.images.VisitImage:
+    """Calibrate a detector to nJy and make it a ``VisitImage``. Its WCS must have ``to_projection``."""
+    from .piff_models import approximate
+
+    wcs, psf, _ = source.require()
+    box, bbox = source.box, to_images_box(source.box)
+    scale, pixels = source.calibration(box), source.read(box)
+    planes = {name: pixels.select([name]) for name in pixels.planes}
+    planes["NO_DATA"] = pixels.select(["NO_DATA"]) | source.outside_polygon(box)
+    frame = lsst.images.DetectorFrame(instrument=instrument, visit=visit, detector=detector, bbox=bbox)
+    try:
+        model, side = approximate(psf, box)
+    except (ArithmeticError, RuntimeError, ValueError) as error:
+        raise InputError(f"Its PSF cannot be used: {error}") from error
+    with np.errstate(all="ignore"):
+        image, variance = (
+            (pixels.image * scale).astype(np.float32),
+            (pixels.variance * scale * scale).astype(np.float32),
+        )
+    return lsst.images.VisitImage(
+        lsst.images.Image(image, bbox=bbox, unit=astropy.units.nJy),
+        variance=lsst.images.Image(variance, bbox=bbox, unit=astropy.units.nJy**2),
+        mask=make_mask(planes, box),
+        sky_projection=wcs.to_projection(frame),  # type: ignore[attr-defined]
+        psf=PiffWrapper(model, bbox, side),
+        obs_info=ObservationInfo(instrument=instrument, physical_filter=band, detector_num=detector),
+        detector=_nominal_detector(frame),
+        band=band,
+    )
+
+
+def _nominal_detector(frame: lsst.images.DetectorFrame) -> cameras.Detector:
+    """Describe a detector of which only the pixel grid is known; a ``VisitImage`` must have one."""
+    attributes = cameras.DetectorAttributes(
+        name=str(frame.detector),
+        id=frame.detector,
+        type=cameras.DetectorType.SCIENCE,
+        serial="unknown",
+        bbox=frame.bbox,
+        orientation=cameras.Orientation(focal_plane_x=0, focal_plane_y=0, focal_plane_z=0),
+        pixel_size=1.0,
+        physical_type="unknown",
+    )
+    return cameras.Detector(
+        attributes, [], nominal_camera(frame.instrument, frame.detector, frame.bbox), visit=frame.visit
+    )

@@ -1,0 +1,142 @@
+"""The solver's options, defined once for Python, the task config and the command line."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+from .errors import InputError
+from .limits import MAX_FACTOR
+
+
+def _option(default: Any, dtype: type, doc: str, choices: tuple[str, ...] = ()) -> Any:
+    return dataclasses.field(default=default, metadata={"dtype": dtype, "doc": doc, "choices": choices})
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SolverOptions:
+    """A valid set of options. `None` leaves the choice to the method."""
+
+    method: str = _option(
+        "accelerated",
+        str,
+        "'accelerated' is the best method we have; 'paper' is the published update and stopping rule.",
+        ("accelerated", "paper"),
+    )
+    factor: int = _option(1, int, f"Latent pixels per input pixel along each axis, 1 to {MAX_FACTOR}.")
+    sigma: float | None = _option(
+        None,
+        float,
+        "Width of the latent's Gaussian PSF in latent pixels; 0 turns PSF refinement off. "
+        "Unset: 1 at factor 1, else 0.55 times the factor.",
+    )
+    loss: str = _option(
+        "huber",
+        str,
+        "Loss of the residuals. 'l2' takes the data at their word: nothing is down-weighted, rejected, "
+        "corrected or extended. 'tukey' is redescending.",
+        ("l2", "huber", "tukey"),
+    )
+    delta: float = _option(
+        2.0,
+        float,
+        "Residual, in standard deviations, where Huber's loss turns linear. Tukey's weight reaches zero "
+        "at 3 times this.",
+    )
+    kappa: float = _option(2.0, float, "One step changes a pixel by at most this factor.")
+    start: str | None = _option(
+        None,
+        str,
+        "First guess. Unset: the median, or the mean for the accelerated method with the l2 loss.",
+        ("median", "mean", "constant"),
+    )
+    max_iter: int | None = _option(
+        None, int, "Most iterations, each one pass over all exposures. Unset: 20, or 100 for the paper's."
+    )
+    tol: float | None = _option(
+        None,
+        float,
+        "Stopping tolerance; 0 never stops early. Accelerated: the largest change of an input-sized pixel in one "
+        "iteration, relative to its value plus 10 coadd sigma (unset: 0.01). Paper: its epsilon (unset: 1e-5).",
+    )
+    threshold: float = _option(
+        3.5,
+        float,
+        "Signal-to-noise, at any of several scales, that light needs to enter the latent; 0 turns the "
+        "prior off. Accelerated method only.",
+    )
+    reject: float = _option(
+        5.0,
+        float,
+        "Drop data this many standard deviations from the model; 0 drops none. Accelerated method only.",
+    )
+    psf_error: float = _option(
+        0.1,
+        float,
+        "Error of the model near a bright source, as a fraction of its brightness, that is not held "
+        "against the data. Accelerated method only.",
+    )
+    extend_psfs: bool = _option(
+        True, bool, "Continue power-law wings past the edge of each PSF stamp. Accelerated method only."
+    )
+    fit_corrections: bool = _option(
+        True, bool, "Fit each exposure's shift, flux scale and sky level. Accelerated method only."
+    )
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            _check_kind(field, getattr(self, field.name))
+        if not 1 <= self.factor <= MAX_FACTOR:
+            raise InputError(f"factor must be 1 to {MAX_FACTOR}, not {self.factor}.")
+        if self.kappa <= 1:
+            raise InputError(f"kappa must be greater than 1, not {self.kappa}.")
+        if self.delta == 0:
+            raise InputError("delta must be greater than 0.")
+        if self.width > 20:
+            raise InputError(f"sigma must be at most 20 latent pixels, not {self.sigma}.")
+
+    @property
+    def is_paper(self) -> bool:
+        """Whether the published method is asked for."""
+        return self.method == "paper"
+
+    @property
+    def distrusts_data(self) -> bool:
+        """Whether exposures may be rejected or corrected, and their PSFs extended."""
+        return not self.is_paper and self.loss != "l2"
+
+    @property
+    def width(self) -> float:
+        """``sigma`` with its default filled in."""
+        return max(1.0, round(0.55 * self.factor, 2)) if self.sigma is None else float(self.sigma)
+
+    @property
+    def start_kind(self) -> str:
+        """``start`` with its default filled in."""
+        return self.start or ("median" if self.is_paper or self.distrusts_data else "mean")
+
+    @property
+    def iteration_limit(self) -> int:
+        """``max_iter`` with its default filled in."""
+        return (100 if self.is_paper else 20) if self.max_iter is None else self.max_iter
+
+    @property
+    def tolerance(self) -> float:
+        """``tol`` with its default filled in."""
+        return (1e-5 if self.is_paper else 0.01) if self.tol is None else self.tol
+
+
+def _check_kind(field: dataclasses.Field, value: Any) -> None:
+    if value is None and field.default is None:
+        return
+    dtype, choices = field.metadata["dtype"], field.metadata["choices"]
+    if choices:
+        if value not in choices:
+            raise InputError(f"{field.name} must be one of {', '.join(choices)}, not {value!r}.")
+    elif dtype is not bool:
+        kind, noun = (numbers.Integral, "whole") if dtype is int else (numbers.Real, "finite")
+        if not isinstance(value, kind) or not 0 <= float(value) < math.inf:
+            raise InputError(f"{field.name} must be a {noun} number, 0 or more, not {value!r}.")
+
+
+DEFAULTS = SolverOptions()

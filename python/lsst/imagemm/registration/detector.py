@@ -1,0 +1,113 @@
+"""The record that every kind of input becomes."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy.interpolate
+
+from ..errors import InputError
+from .geometry import Box, Wcs
+
+type Psf = Callable[[float, float], np.ndarray]
+"""Draws a stamp, centred on its geometric centre, for the position x, y."""
+
+type Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""A smooth function of x and y."""
+
+_FIELD_STEP = 64
+
+
+class Pixels(NamedTuple):
+    """The planes of a box, in the detector's own units."""
+
+    image: np.ndarray
+    variance: np.ndarray
+    planes: Collection[str]
+    """The names of the mask planes, in afw's spelling."""
+
+    flagged: Callable[[Collection[str]], np.ndarray]
+    """Returns where any of some of those planes is set."""
+
+    @classmethod
+    def with_bits(
+        cls, image: np.ndarray, variance: np.ndarray, mask: np.ndarray, bits: Mapping[str, int]
+    ) -> "Pixels":
+        """Wrap an integer mask, given each plane's bit number."""
+
+        def flagged(names: Collection[str]) -> np.ndarray:
+            return (
+                mask & np.array(sum({1 << bits[name] for name in names}), np.uint64).astype(mask.dtype)
+            ) != 0
+
+        return cls(image, variance, bits.keys(), flagged)
+
+    def select(self, names: Collection[str]) -> np.ndarray:
+        """Return where any of the named planes is set. A plane that the mask lacks is set nowhere."""
+        return self.flagged([name for name in names if name in self.planes])
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Calibrations:
+    """What an exposure, or its row in a visit summary, says about its pixels. `None` means missing."""
+
+    wcs: Wcs | None = None
+    psf: Psf | None = None
+    to_njy: Field | None = None
+    polygon: np.ndarray | None = None
+    """The valid area's vertices, as rows of x and y."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Detector(Calibrations):
+    """One detector image, whose pixels are read only where they are needed."""
+
+    box: Box
+    read: Callable[[Box], Pixels]
+    is_calibrated: bool = False
+    """Whether the pixels are in nJy already."""
+
+    def require(self) -> tuple[Wcs, Psf, Field]:
+        """Return the parts that registration needs, or refuse by naming those that are missing."""
+        if self.wcs is None or self.psf is None or self.to_njy is None:
+            parts = {"WCS": self.wcs, "PSF": self.psf, "photometric calibration": self.to_njy}
+            raise InputError(
+                f"It has no {' and no '.join(name for name, part in parts.items() if part is None)}."
+            )
+        return self.wcs, self.psf, self.to_njy
+
+    def calibration(self, box: Box) -> np.ndarray:
+        """Return nJy per unit for a box, as an array that broadcasts to its shape."""
+        if self.to_njy is None:
+            raise InputError("It has no photometric calibration.")
+        y, x = (
+            np.linspace(a, max(b - 1, a + 1e-3), (b - a) // _FIELD_STEP + 8) for a, b in (box[1::2], box[::2])
+        )
+        nodes = self.to_njy(*(axis.ravel() for axis in np.meshgrid(x, y))).reshape(len(y), len(x))
+        if not (np.isfinite(nodes) & (nodes > 0)).all():
+            raise InputError("Its photometric calibration is not finite and positive.")
+        if np.ptp(nodes) == 0:
+            return nodes[:1, :1].astype(np.float32)
+        rows, columns = (
+            scipy.interpolate.make_interp_spline(axis, np.eye(len(axis)))(np.arange(a, b)).astype(np.float32)
+            for axis, (a, b) in ((y, box[1::2]), (x, box[::2]))
+        )
+        return rows @ nodes.astype(np.float32) @ columns.T
+
+    def outside_polygon(self, box: Box) -> np.ndarray:
+        """Return which pixels of a box lie outside the valid polygon."""
+        if self.polygon is None:
+            return np.zeros(box.shape, bool)
+        crossings = np.zeros((box.shape[0], box.shape[1] + 1), bool)
+        for (xa, ya), (xb, yb) in zip(self.polygon, np.roll(self.polygon, -1, axis=0), strict=True):
+            y = np.arange(box.y0, box.y1)
+            y = y[(ya <= y) != (yb <= y)]
+            x = np.ceil(xa + (y - ya) * (xb - xa) / ((yb - ya) or 1))
+            crossings[y - box.y0, (x - box.x0).clip(0, box.shape[1]).astype(int)] ^= True
+        return ~np.logical_xor.accumulate(crossings, axis=1)[:, :-1]
+
+
+def constant(value: float) -> Field:
+    """Return the field with one value everywhere."""
+    return lambda x, y: np.full(np.shape(x), value, float)

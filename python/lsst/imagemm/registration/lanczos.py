@@ -1,0 +1,157 @@
+"""Lanczos resampling, compiled with Numba."""
+
+import functools
+
+import numba
+import numpy as np
+
+_PHASES = 2048
+_TOLERATED_LOSS = 0.02
+"""An output pixel is dropped when its bad inputs carry more than this much of the kernel."""
+
+
+@functools.cache
+def kernel_table(order: int) -> np.ndarray:
+    """Return the taps for each sub-pixel phase.
+
+    A plain Lanczos kernel moves a star by up to 0.02 pixel. These get the least change that makes them
+    keep flux, centroid and size exactly.
+    """
+    offset = np.arange(1 - order, order + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
+    window = np.sinc(offset / order)
+    taps = np.sinc(offset) * window
+    moments = offset[:, None, :] ** np.arange(3)[:, None]
+    error = moments @ taps[..., None] - np.array([[1.0], [0], [0]])
+    shapes = moments * window[:, None, :] ** 2
+    taps -= (np.linalg.solve(moments @ shapes.swapaxes(1, 2), error) * shapes).sum(axis=1)
+    return taps.astype(np.float32)
+
+
+@numba.njit(cache=True, nogil=True, inline="always")
+def _around_gaps(
+    image: np.ndarray, top: int, left: int, row_taps: np.ndarray, column_taps: np.ndarray
+) -> float:
+    """Interpolate from the pixels that exist and are not NaN; NaN if the others matter."""
+    value = kept = lost = 0.0
+    for j in range(len(row_taps)):
+        for i in range(len(column_taps)):
+            tap, y, x = row_taps[j] * column_taps[i], top + j, left + i
+            if 0 <= y < image.shape[0] and 0 <= x < image.shape[1] and not np.isnan(image[y, x]):
+                value += tap * image[y, x]
+                kept += tap
+            else:
+                lost += abs(tap)
+    return np.nan if lost > _TOLERATED_LOSS else value / kept
+
+
+@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
+def _warp(
+    image: np.ndarray,
+    weight: np.ndarray,
+    saturated: np.ndarray,
+    nodes: np.ndarray,
+    step: int,
+    first_row: int,
+    first_column: int,
+    table: np.ndarray,
+    width: tuple[int, ...],
+    out: np.ndarray,
+    out_saturated: np.ndarray,
+) -> None:
+    # A tuple's length is known when compiling, which lets the loops over taps unroll.
+    taps = len(width)
+    last_y, last_x = image.shape[0] - 1, image.shape[1] - 1
+    flat, stride = image.ravel(), np.uint64(image.shape[1])
+    line = np.empty((nodes.shape[1], 3))
+    for row in range(out.shape[1]):
+        cell, rest = divmod(row + first_row, step)
+        for node in range(nodes.shape[1]):
+            for part in range(3):
+                line[node, part] = nodes[cell, node, part] * (1 - rest / step)
+                line[node, part] += nodes[cell + 1, node, part] * (rest / step)
+        for column in range(out.shape[2]):
+            place = (column + first_column + 1e-9) / step
+            node = int(place)
+            along = place - node
+            x = line[node, 0] + along * (line[node + 1, 0] - line[node, 0])
+            y = line[node, 1] + along * (line[node + 1, 1] - line[node, 1])
+            if not (-0.5 < x < last_x + 0.5 and -0.5 < y < last_y + 0.5):
+                continue
+            ix, iy = int(x + 1) - 1, int(y + 1) - 1
+            fx, fy = x - ix, y - iy
+            px, py = np.uint64(fx * _PHASES + 0.5), np.uint64(fy * _PHASES + 0.5)
+            top, left = iy + 1 - taps // 2, ix + 1 - taps // 2
+            value = np.float32(np.nan)
+            if top >= 0 and left >= 0 and top + taps <= last_y + 1 and left + taps <= last_x + 1:
+                value = np.float32(0)
+                for j in range(taps):
+                    start = np.uint64(top + j) * stride + np.uint64(left)
+                    across = np.float32(0)
+                    for i in range(taps):
+                        across += table[px, i] * flat[start + np.uint64(i)]
+                    value += table[py, j] * across
+            if np.isnan(value):
+                out_saturated[row, column] = saturated[int(y + 0.5), int(x + 0.5)]
+                value = np.float32(_around_gaps(image, top, left, table[py], table[px]))
+                if np.isnan(value):
+                    continue
+            xa, xb, ya, yb = max(ix, 0), min(ix + 1, last_x), max(iy, 0), min(iy + 1, last_y)
+            lower = weight[ya, xa] + fx * (weight[ya, xb] - weight[ya, xa])
+            upper = weight[yb, xa] + fx * (weight[yb, xb] - weight[yb, xa])
+            area = line[node, 2] + along * (line[node + 1, 2] - line[node, 2])
+            out[0, row, column] = value * area
+            out[1, row, column] = (lower + fy * (upper - lower)) / (area * max(area, 1.0))
+
+
+def warp(
+    image: np.ndarray,
+    weight: np.ndarray,
+    saturated: np.ndarray,
+    nodes: np.ndarray,
+    step: int,
+    first: tuple[int, int],
+    shape: tuple[int, int],
+    order: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Resample an image, keeping its flux.
+
+    The weights keep the noise of sums over several pixels, which is what a fit or an aperture sees,
+    rather than the smaller scatter of single interpolated pixels.
+
+    Parameters
+    ----------
+    image, weight
+        C-ordered float32; the image is NaN where it is bad.
+    saturated
+        Which of the bad pixels are saturated.
+    nodes
+        At every ``step``-th output pixel: the input's x and y, and the output pixel's area in input pixels.
+    step
+        The nodes' spacing.
+    first
+        The first output pixel's row and column, counted from the first node.
+    shape
+        The output's shape.
+    order
+        The Lanczos order.
+
+    Returns
+    -------
+    planes
+        The image and its weight, both zero where there are no good data.
+    saturated
+        Where that is due to saturation.
+    """
+    out, flags = np.zeros((2, *shape), np.float32), np.zeros(shape, bool)
+    _warp(image, weight, saturated, nodes, step, *first, kernel_table(order), (0,) * 2 * order, out, flags)
+    return out, flags
+
+
+def warp_stamp(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarray:
+    """Resample an odd-sided PSF stamp about its centre; ``jacobian`` is d(input x, y) / d(output x, y)."""
+    reach = int(np.ceil(max(stamp.shape) // 2 / np.linalg.svd(jacobian, compute_uv=False).min() - 0.2))
+    padded = np.pad(stamp, order + 1).astype(np.float32)
+    side = 2 * reach + 1
+    corners = np.stack(np.meshgrid(*[[-reach, side - reach]] * 2), axis=-1) @ jacobian.T
+    nodes = np.dstack([corners + np.array(padded.shape[::-1]) // 2, np.ones((2, 2))])
+    return warp(padded, padded, np.zeros(padded.shape, bool), nodes, side, (0, 0), (side, side), order)[0][0]

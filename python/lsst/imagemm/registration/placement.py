@@ -1,0 +1,141 @@
+"""Where a detector falls on each tile, and its PSF there.
+
+Everything that touches a WCS or a PSF model is here. Neither may be shared between threads.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.kernels import normalize
+from ..errors import InputError
+from ..limits import check_psf_shape
+from .geometry import Box, Grid, Wcs, pixel_sides, unit_vectors
+from .lanczos import warp_stamp
+from .detector import Psf
+from .tiling import Tiling
+
+_MAX_STRETCH = 3.0
+_MAX_RESCALE = 5.0
+
+
+class Placement(NamedTuple):
+    """One detector on one tile."""
+
+    tile: int
+    nodes: np.ndarray
+    """The detector's x and y, and a patch pixel's area in its pixels, on the lattice around the tile."""
+
+    first: tuple[int, int]
+    """The tile's first row and column, counted from the first node."""
+
+
+class Lattice:
+    """Patch pixels at which WCSs are evaluated exactly; between them the mapping is linear."""
+
+    def __init__(self, grid: Grid, tiling: Tiling) -> None:
+        self.tiling, bounds = tiling, tiling.bounds
+        self.step = step = 16 if bounds.area > 1e6 else 8
+        # Nodes on multiples of the step are the same in neighbouring patches.
+        x, y = (np.arange(a // step - 1, b // step + 3) * step for a, b in (bounds[::2], bounds[1::2]))
+        self._origin, self._shape = (int(y[0]), int(x[0])), (len(y), len(x))
+        self._sky = grid.wcs.pixel_to_sky(*(axis.ravel().astype(float) for axis in np.meshgrid(x, y)))
+        self._directions = unit_vectors(*self._sky)
+        self._pixel_size = pixel_sides(grid.wcs, *grid.box.center).mean()
+
+    def place(self, wcs: Wcs, box: Box) -> list[Placement]:
+        """Return the placements of a detector's box on the tiles that it touches."""
+        nodes = self._map(wcs, box)
+        placements = []
+        for index, tile in enumerate(self.tiling.tiles):
+            (row, first_row), (column, first_column) = (
+                divmod(edge - origin, self.step)
+                for edge, origin in zip(tile.solved[1::-1], self._origin, strict=True)
+            )
+            height, width = tile.solved.shape
+            rows, columns = (
+                (first_row + height - 1) // self.step + 2,
+                (first_column + width - 1) // self.step + 2,
+            )
+            part = nodes[row : row + rows, column : column + columns]
+            if _depth_inside(part, box).max() > -self.step:
+                placements.append(Placement(index, np.ascontiguousarray(part), (first_row, first_column)))
+        return placements
+
+    def _map(self, wcs: Wcs, box: Box) -> np.ndarray:
+        check_not_singular(wcs, box)
+        longest = pixel_sides(wcs, *box.center)[0]
+        if not 1 / _MAX_RESCALE < longest / self._pixel_size < _MAX_RESCALE:
+            raise InputError(
+                f"Its WCS makes its pixels {longest / self._pixel_size:.3g} times the patch's in size."
+            )
+        # Distortion polynomials fold over far from their detector, so only nearby nodes are mapped.
+        outline = unit_vectors(*wcs.pixel_to_sky(*box.outline()))
+        center = outline.mean(axis=0)
+        radius = np.linalg.norm(outline - center, axis=1).max() + 3 * self.step * self._pixel_size
+        near = np.linalg.norm(self._directions - center, axis=1) < radius
+        position = np.full((2, len(near)), np.nan)
+        if near.any():
+            guess = np.array(wcs.sky_to_pixel(self._sky[0][near], self._sky[1][near]))
+            guess[:, ~np.isfinite(guess).all(axis=0)] = np.array([[box.x0], [box.y0]]) - 1000.0
+            # A fitted inverse, such as SIP's, is only approximate.
+            error = guess - wcs.sky_to_pixel(*wcs.pixel_to_sky(*guess))
+            position[:, near] = np.where(np.hypot(*error) < 2, guess + error, np.nan)
+        x, y = position.reshape(2, *self._shape)
+        (x_y, x_x), (y_y, y_x) = np.gradient(x, self.step), np.gradient(y, self.step)
+        nodes = np.dstack([x, y, np.abs(x_x * y_y - x_y * y_x)])
+        nodes[~np.isfinite(nodes).all(axis=2)] = np.nan
+        return nodes
+
+
+def check_not_singular(wcs: Wcs, box: Box) -> None:
+    """Refuse a WCS that squashes a detector's pixels, or fails at its edge."""
+    longest, shortest = pixel_sides(wcs, *box.center)
+    if not longest < _MAX_STRETCH * shortest:
+        raise InputError("Its WCS is singular, or nearly so.")
+    if not np.isfinite(wcs.pixel_to_sky(*box.outline())).all():
+        raise InputError("Its WCS cannot be evaluated at its edge.")
+
+
+def _depth_inside(nodes: np.ndarray, box: Box) -> np.ndarray:
+    """Return each node's distance from the box's edge, negative outside."""
+    x, y = nodes[..., 0], nodes[..., 1]
+    return np.nan_to_num(
+        np.minimum.reduce([x - box.x0, box.x1 - 1 - x, y - box.y0, box.y1 - 1 - y]), nan=-1e9
+    )
+
+
+def needed_box(placements: list[Placement], box: Box, align: int = 64) -> Box:
+    """Return the part of a detector that the placements draw on, in whole blocks from its corner."""
+    nodes = np.concatenate([placement.nodes.reshape(-1, 3) for placement in placements])
+    corner = np.array(box[:2])
+    position = nodes[_depth_inside(nodes, box) > -100, :2] - corner
+    low, high = (position.min(axis=0) - 8) // align, (position.max(axis=0) + 8) // align + 1
+    return Box(*(np.array([low, high]) * align + corner).astype(int).ravel().tolist()).clipped(box)
+
+
+def draw_psf(
+    psf: Psf, placement: Placement, step: int, box: Box, has_data: np.ndarray, order: int
+) -> np.ndarray | None:
+    """Return the PSF in patch pixels, at the middle of the tile's data; `None` if it has none.
+
+    ``has_data`` covers ``box``. A PSF model may be undefined, or silently wrong, away from the data.
+    """
+    nodes = placement.nodes
+    x = np.nan_to_num(nodes[..., 0], nan=box.x0).clip(box.x0, box.x1 - 1)
+    y = np.nan_to_num(nodes[..., 1], nan=box.y0).clip(box.y0, box.y1 - 1)
+    known = np.isfinite(nodes[..., 0])
+    usable = has_data[y.round().astype(int) - box.y0, x.round().astype(int) - box.x0]
+    depth = _depth_inside(nodes, box)
+    candidates = np.argwhere(usable & (depth >= 0 if (usable & (depth >= 0)).any() else depth > -step))
+    if not len(candidates):
+        return None
+    row, column = candidates[np.square(candidates - candidates.mean(axis=0)).sum(axis=1).argmin()]
+    position = np.where(known[..., None], nodes[..., :2], np.nan)
+    slopes = np.stack(np.gradient(position, step, axis=(1, 0)), axis=-1)
+    jacobian = (
+        slopes[row, column] if np.isfinite(slopes[row, column]).all() else np.nanmean(slopes, axis=(0, 1))
+    )
+    stamp = warp_stamp(normalize(psf(float(x[row, column]), float(y[row, column]))), jacobian, order)
+    check_psf_shape(stamp.shape)
+    return normalize(stamp)

@@ -1,0 +1,174 @@
+"""Registering detectors, one after another, onto all the tiles of a patch."""
+
+import dataclasses
+import threading
+from collections.abc import Callable, Collection
+from typing import IO
+
+import numpy as np
+
+from ..core import kernels, weights
+from ..core.stack import Stack
+from ..errors import InputError
+from ..limits import check_image_shape
+from ..options import SolverOptions
+from .detector import Detector
+from .geometry import Box, Grid
+from .lanczos import warp
+from .placement import Lattice, Placement, draw_psf, needed_box
+from .scratch import Scratch
+from .tiling import Tiling
+
+
+@dataclasses.dataclass
+class Frame:
+    """What registration learns about one detector."""
+
+    level: float = 0.0
+    """Its typical weight, in patch pixels."""
+
+    psf_area: float = 0.0
+    """The noise-equivalent area of its PSF, in patch pixels."""
+
+    variance_scale: float = 1.0
+    note: str = ""
+    tiles: int = 0
+    """The number of tiles in which it has usable pixels."""
+
+
+class RegisteredFrames:
+    """The registered frames of one patch.
+
+    Parameters
+    ----------
+    grid, tiling
+        The patch and its tiles.
+    file
+        A temporary file in which to keep the frames.
+    bad_planes
+        The mask planes whose pixels are left out.
+    order
+        The Lanczos order.
+    options
+        The solver's options, which say how far variances and PSFs are taken as given.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        tiling: Tiling,
+        file: IO[bytes],
+        bad_planes: Collection[str],
+        order: int,
+        options: SolverOptions,
+    ) -> None:
+        self.tiling, self._bad_planes, self._order, self._options = tiling, bad_planes, order, options
+        self._lattice = Lattice(grid, tiling)
+        self.scratch = Scratch(file, len(tiling.tiles), tiling.shape)
+        self.frames: dict[int, Frame] = {}
+        self.saturated = np.zeros(tiling.patch.shape, bool)
+        self.planes_seen: set[str] = set()
+        self._coverage: dict[tuple[int, int], int] = {}
+        self._lock = threading.Lock()
+
+    def prepare(self, number: int, detector: Detector) -> Callable[[], None]:
+        """Read a detector, and return the rest of its registration as a job for any thread.
+
+        Raises
+        ------
+        InputError
+            If the detector cannot be used.
+        """
+        wcs, psf, _ = detector.require()
+        check_image_shape(detector.box.shape, "The image")
+        placements = self._lattice.place(wcs, detector.box)
+        if not placements or not (box := needed_box(placements, detector.box)).area:
+            raise InputError("It does not overlap the patch.")
+        scale, pixels = detector.calibration(box), detector.read(box)
+        self.planes_seen.update(pixels.planes)
+        good = ~(pixels.select(self._bad_planes) | detector.outside_polygon(box))
+        saturated = pixels.select(["SAT"]) & ~good
+        with np.errstate(all="ignore"):
+            image, weight = weights.inverse_variance(
+                pixels.image * scale, pixels.variance * scale * scale, good
+            )
+        has_data = weight > 0
+        if not has_data.any():
+            raise InputError(
+                "None of its pixels on the patch is usable: all are masked or not finite, or lack variance."
+            )
+        drawn, failures = [], []
+        for placement in placements:
+            try:
+                stamp = draw_psf(psf, placement, self._lattice.step, box, has_data, self._order)
+            except MemoryError:
+                raise
+            except Exception as error:  # PSF models raise whatever their libraries do.
+                failures.append(" ".join(str(error).split()) or type(error).__name__)
+                continue
+            if stamp is not None:
+                drawn.append((placement, stamp))
+        if failures and not drawn:
+            raise InputError(f"Its PSF cannot be evaluated: {failures[0]}")
+        frame = self.frames[number] = Frame()
+        if failures:
+            frame.note = (
+                f"Left out of {len(failures)} tiles, where its PSF cannot be evaluated: {failures[0]}"
+            )
+        return lambda: self._resample(number, box, image, weight, saturated, drawn)
+
+    def _resample(
+        self,
+        number: int,
+        box: Box,
+        image: np.ndarray,
+        weight: np.ndarray,
+        saturated: np.ndarray,
+        drawn: list[tuple[Placement, np.ndarray]],
+    ) -> None:
+        frame, patch, levels = self.frames[number], self.tiling.patch, []
+        if not self._options.is_paper:
+            frame.variance_scale = weights.condition(image, weight)
+        image[weight == 0] = np.nan
+        for (index, nodes, first), stamp in drawn:
+            tile, local = self.tiling.tiles[index], nodes - [box.x0, box.y0, 0]
+            planes, flags = warp(
+                image, weight, saturated, local, self._lattice.step, first, self.tiling.shape, self._order
+            )
+            with self._lock:
+                self.saturated[tile.own.within(patch)] |= flags[tile.own.within(tile.solved)]
+            if count := np.count_nonzero(planes[1] > 0):
+                self.scratch.add(index, number, planes, stamp)
+                self._coverage[index, number] = int(count)
+                levels.append(weights.typical_weight(planes[1]))
+                frame.psf_area = 1 / np.square(stamp).sum()
+        frame.tiles, frame.level = len(levels), float(np.median(levels or [0]))
+
+    def stack(self, tile: int, corrections: np.ndarray) -> Stack:
+        """Return a tile's frames, given the corrections of all frames."""
+        numbers = self.scratch.frames(tile)
+        images, inverse, psfs = self.scratch.open(tile)
+        area = self.tiling.shape[0] * self.tiling.shape[1]
+        # A visit that crosses the tile on two detectors must count once.
+        levels = np.array([self.frames[n].level * self._coverage[tile, n] / area for n in numbers])
+        levels *= area / max(self._coverage[tile, n] for n in numbers)
+        return Stack(images, inverse, kernels.stack_stamps(psfs, self._options), levels, corrections[numbers])
+
+    def mean_psf_sigma(self) -> float:
+        """Return the width of the Gaussian that has the frames' mean noise-equivalent area."""
+        areas, shares = np.transpose(
+            [(frame.psf_area, frame.level * frame.tiles) for frame in self.frames.values()]
+        )
+        return float(np.sqrt(np.average(areas, weights=shares) / (4 * np.pi)))
+
+    def representative_tiles(self, depth: int) -> list[int]:
+        """Choose few tiles that give each frame the pixels of ``depth`` tiles, or as many as it has."""
+        share = np.zeros((len(self.tiling.tiles), max(self.frames) + 1))
+        for key, count in self._coverage.items():
+            share[key] = count / (self.tiling.shape[0] * self.tiling.shape[1])
+        wanted, chosen = np.minimum(0.5 * share.sum(axis=0), depth), []
+        while (gain := np.minimum(share, wanted).sum(axis=1)).max() > 0.02:
+            chosen.append(int(gain.argmax()))
+            wanted = np.maximum(wanted - share[chosen[-1]], 0)
+            share[chosen[-1]] = 0
+        return sorted(chosen)

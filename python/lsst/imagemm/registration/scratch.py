@@ -1,0 +1,84 @@
+"""Registered frames on disk, so that memory does not grow with their number."""
+
+import os
+import threading
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+
+class _Entry(NamedTuple):
+    frame: int
+    offset: int
+    psf_side: int
+
+
+class Scratch:
+    """Holds each frame's image, weight and PSF for each tile, in a temporary file that the caller owns."""
+
+    def __init__(self, file: IO[bytes], tiles: int, shape: tuple[int, int]) -> None:
+        self._descriptor, self._shape = file.fileno(), shape
+        self._entries: list[list[_Entry]] = [[] for _ in range(tiles)]
+        self._end = 0
+        self._lock = threading.Lock()
+
+    def add(self, tile: int, frame: int, planes: np.ndarray, psf: np.ndarray) -> None:
+        """Store a frame's image and weight, and its square PSF. Safe to call from several threads."""
+        psf = psf.astype(np.float32)
+        with self._lock:
+            offset = self._end
+            self._end += planes.nbytes + psf.nbytes
+            self._entries[tile].append(_Entry(frame, offset, len(psf)))
+        _write(self._descriptor, offset, planes)
+        _write(self._descriptor, offset + planes.nbytes, psf)
+
+    def frames(self, tile: int) -> np.ndarray:
+        """Return the numbers of a tile's frames, in rising order."""
+        return np.array(sorted(entry.frame for entry in self._entries[tile]), int)
+
+    def open(self, tile: int) -> tuple["DiskArray", "DiskArray", list[np.ndarray]]:
+        """Return a tile's images, weights and PSFs, in the order of `frames`."""
+        entries, plane = sorted(self._entries[tile]), 4 * self._shape[0] * self._shape[1]
+        offsets = np.array([entry.offset for entry in entries])
+        psfs = [np.empty((entry.psf_side,) * 2, np.float32) for entry in entries]
+        for psf, offset in zip(psfs, offsets, strict=True):
+            _read(self._descriptor, offset + 2 * plane, psf)
+        images, weights = (DiskArray(self._descriptor, offsets + skip, self._shape) for skip in (0, plane))
+        return images, weights, psfs
+
+
+class DiskArray:
+    """A (frame, y, x) array in a file. It is read by system calls: mapped pages would count as memory."""
+
+    def __init__(self, descriptor: int, offsets: np.ndarray, shape: tuple[int, int]) -> None:
+        self._descriptor, self._offsets = descriptor, offsets
+        self.shape = (len(offsets), *shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        frames, rows, columns = (*np.index_exp[index], slice(None), slice(None))[:3]
+        top, bottom, _ = rows.indices(self.shape[1])
+        offsets = self._offsets[frames] + 4 * top * self.shape[2]
+        result = np.empty((np.size(offsets), bottom - top, self.shape[2]), np.float32)
+        for plane, offset in zip(result, np.atleast_1d(offsets), strict=True):
+            _read(self._descriptor, offset, plane)
+        return (result if np.ndim(offsets) else result[0])[..., columns]
+
+    def __setitem__(self, frame: int, value: np.ndarray) -> None:
+        _write(self._descriptor, self._offsets[frame], value)
+
+
+def _read(descriptor: int, offset: int, array: np.ndarray) -> None:
+    if os.preadv(descriptor, [array.data], offset) != array.nbytes:
+        raise OSError("The scratch file was cut short.")
+
+
+def _write(descriptor: int, offset: int, array: np.ndarray) -> None:
+    data = array.data.cast("B")
+    try:
+        while data:
+            written = os.pwrite(descriptor, data, offset)
+            data, offset = data[written:], offset + written
+    except OSError as error:
+        raise OSError(
+            f"Cannot write to scratch space ({error}); point scratch_dir at a larger disk."
+        ) from error

@@ -1,0 +1,160 @@
+"""A survey of dithered, rotated, distorted detectors, written as ``VisitImage`` files with its truth."""
+
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+
+import astropy.io.fits
+import astropy.table
+import numpy as np
+
+from ..inputs.ast_wcs import AstWcs
+from ..inputs.lsst_images import to_visit_image
+from ..registration.detector import Detector, Pixels, constant
+from ..registration.geometry import Box
+from ..units import njy_per_count
+from .observing import Conditions, trail
+from .scene import PIXEL_SCALE, ZERO_POINT, Scene
+
+INSTRUMENT = "simulated"
+_LARGEST_DETECTOR = 2048, 4096
+_GAP = 12
+_MARGIN = 48
+_DISTORTION = 0.004
+_BITS = {"BAD": 0, "SAT": 1}
+
+
+def _tan_header(reference: complex, turn: complex = 1, parity: int = 1) -> dict[str, float | str]:
+    """Return a WCS with east to the left, or that turned and perhaps mirrored."""
+    scale = PIXEL_SCALE / 3600
+    return {
+        "CTYPE1": "RA---TAN",
+        "CTYPE2": "DEC--TAN",
+        "RADESYS": "ICRS",
+        "CRVAL1": 150.0,
+        "CRVAL2": 2.0,
+        "CRPIX1": reference.real + 1,
+        "CRPIX2": reference.imag + 1,
+        "CD1_1": -scale * turn.real,
+        "CD1_2": scale * turn.imag * parity,
+        "CD2_1": scale * turn.imag,
+        "CD2_2": scale * turn.real * parity,
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Visits to one square field. Positions in a plane are complex numbers, x + iy."""
+
+    scene: Scene
+    size: int
+    seed: int = 1
+    band: str = "i"
+    trail_peak: float = 30.0
+    """The brightness, in counts, of the satellite trail in the second visit."""
+
+    psf_gradient: float = 0.03
+    """The relative change of the PSF's size from the field's centre to its edge."""
+
+    saturation: float = np.inf
+
+    @property
+    def _middle(self) -> complex:
+        return (self.size - 1) / 2 * (1 + 1j)
+
+    @property
+    def header(self) -> dict[str, float | str]:
+        """The WCS of the scene's grid."""
+        return _tan_header(self._middle)
+
+    def detectors(self, visit: int) -> Iterator[tuple[int, Detector]]:
+        """Yield the number and the image of each detector of a visit that sees the field."""
+        rng = np.random.default_rng([self.seed, visit, *self.band.encode()])
+        conditions = Conditions.random(rng)
+        turn, parity = np.exp(2j * np.pi * rng.random()), int(rng.choice([1, -1]))
+        bend = _DISTORTION / self.size**2
+
+        def to_focal_plane(position: np.ndarray) -> np.ndarray:
+            ideal = (position - self._middle) / turn
+            result = ideal = ideal if parity == 1 else ideal.conj()
+            for _ in range(3):
+                result = ideal / (1 + bend * (result.real**2 + result.imag**2))
+            return result
+
+        position, deflection = conditions.photons(self.scene, rng)
+        position = to_focal_plane(position)
+        position += deflection * self._dilation(position.real)
+        x, y = Box(0, 0, self.size, self.size).grown(_MARGIN).outline(64)
+        edge = to_focal_plane(x + 1j * y)
+        width, height = (min(side, 2 * self.size) for side in _LARGEST_DETECTOR)
+        dither = complex(*rng.uniform(-0.4, 0.4, 2) * min(self.size, width))
+        steps = np.arange(-(self.size // width) - 2, self.size // width + 2)
+        corners = dither + steps * (width + _GAP) + 1j * steps[:, None] * (height + _GAP)
+        for number, corner in enumerate(corners.ravel()):
+            # Only the part of a detector around the field is kept.
+            local = edge - corner
+            box = Box(*(int(f(axis)) for f in (np.min, np.max) for axis in (local.real, local.imag)))
+            box = box.clipped(Box(0, 0, width, height))
+            if min(box.shape) < 32:
+                continue
+            origin = corner + complex(box.x0, box.y0)
+            image, variance = conditions.expose(position - origin, box.shape, rng)
+            if visit == 2 and self.trail_peak:
+                image += trail(box.shape, self.trail_peak, center=-origin)
+            header = _tan_header(-origin, turn, parity) | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP"}
+            header |= {"A_ORDER": 3, "B_ORDER": 3} | dict.fromkeys(("A_3_0", "A_1_2", "B_2_1", "B_0_3"), bend)
+            wcs = AstWcs.from_header(header, box.x0, box.y0)
+            yield number, self._detector(box, image, variance, wcs, conditions, corner, rng)
+
+    def _dilation(self, x: np.ndarray | float) -> np.ndarray:
+        return 1 + self.psf_gradient * np.clip(2 * x / self.size, -4, 4)
+
+    def _detector(
+        self,
+        whole: Box,
+        image: np.ndarray,
+        variance: np.ndarray,
+        wcs: AstWcs,
+        conditions: Conditions,
+        corner: complex,
+        rng: np.random.Generator,
+    ) -> Detector:
+        mask = (rng.random(whole.shape, dtype=np.float32) < 3e-4).astype(np.int32) << _BITS["BAD"]
+        mask[:, rng.integers(whole.shape[1])] |= 1 << _BITS["BAD"]
+        mask[image > self.saturation] |= 1 << _BITS["SAT"]
+        image[mask != 0] = 1e3
+
+        def read(box: Box) -> Pixels:
+            part = box.within(whole)
+            return Pixels.with_bits(image[part], variance[part], mask[part], _BITS)
+
+        return Detector(
+            box=whole,
+            read=read,
+            wcs=wcs,
+            psf=lambda x, y: conditions.stamp(float(self._dilation(x + corner.real))),
+            to_njy=constant(njy_per_count(ZERO_POINT)),
+        )
+
+    def write_visit(self, directory: Path, visit: int) -> list[Path]:
+        """Write a visit's detectors, and return their files."""
+        paths, identifier = [], 1000 * sum(self.band.encode()) + visit
+        for number, detector in self.detectors(visit):
+            paths.append(directory / f"visit-{self.band}-{visit:04d}-{number:03d}.fits")
+            image = to_visit_image(
+                detector, instrument=INSTRUMENT, visit=identifier, detector=number, band=self.band
+            )
+            image.write(str(paths[-1]))
+        return paths
+
+    def write_truth(self, path: Path) -> None:
+        """Write the perfect latent at factor 1, in nJy, and a table of the sky's components."""
+        unit, rows = njy_per_count(ZERO_POINT), self.scene.components
+        header = astropy.io.fits.Header({**self.header, "BUNIT": "nJy", "IMM_SIGM": 1.0})
+        image = (self.scene.render(self.size, 1, 1.0) * unit).astype(np.float32)
+        kinds = np.array(["star", "disk", "bulge", "elliptical"])[rows["kind"]]
+        table = astropy.table.Table(
+            {"kind": kinds, "x": rows["x"], "y": rows["y"], "flux": rows["flux"] * unit}
+        )
+        sources = astropy.io.fits.BinTableHDU(table, name="SOURCES")
+        astropy.io.fits.HDUList([astropy.io.fits.PrimaryHDU(image, header), sources]).writeto(path)

@@ -1,0 +1,1 @@
+"""The pipeline tasks: connections, configuration and Butler I/O."""

@@ -1,0 +1,260 @@
+"""The inputs that both tasks share: which exposures there are, and how each is calibrated."""
+
+import contextlib
+import dataclasses
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import lsst.pex.config as pex_config
+import lsst.pipe.base as pipe_base
+from lsst.pipe.base import connectionTypes
+
+from ..errors import InputError
+from ..inputs import handles, mask_planes
+from ..inputs.afw_objects import have_afw
+from ..limits import check_frame_count
+from ..options import SolverOptions
+from ..registration.detector import Detector
+from ..registration.geometry import Grid
+from ..registration.register import RegisteredFrames
+from ..registration.tiling import Tiling
+from .workers import Workers
+
+PATCH = ("skymap", "tract", "patch", "band")
+_VISIT = ("instrument", "visit")
+_DETECTOR = (*_VISIT, "detector")
+_SUMMARY_PARTS = {"psf": "psf", "wcs": "wcs", "photoCalib": "to_njy"}
+
+
+def _deferred(doc: str, name: str, storage_class: str, dimensions: Sequence[str], minimum: int = 1) -> Any:
+    return connectionTypes.Input(
+        doc=doc,
+        name=name,
+        storageClass=storage_class,
+        dimensions=dimensions,
+        multiple=True,
+        deferLoad=True,
+        minimum=minimum,
+        deferGraphConstraint=minimum == 0,
+    )
+
+
+class ExposureConnections(
+    pipe_base.PipelineTaskConnections, dimensions=PATCH, defaultTemplates={"coaddName": "deep"}
+):
+    """The exposures of a patch, and their calibrations."""
+
+    exposures = _deferred("Detector images that overlap the patch.", "calexp", "ExposureF", _DETECTOR)
+    warps = _deferred(
+        "Direct warps, in place of detector images.",
+        "{coaddName}Coadd_directWarp",
+        "ExposureF",
+        (*_VISIT, *PATCH[:3]),
+    )
+    visit_summaries = _deferred(
+        "Final PSFs, WCSs and calibrations.", "finalVisitSummary", "ExposureCatalog", _VISIT, 0
+    )
+    sky_corrections = _deferred("Backgrounds to subtract, in counts.", "skyCorr", "Background", _DETECTOR, 0)
+    selected_visits = connectionTypes.Input(
+        doc="The visits chosen for the coadd.",
+        name="{coaddName}CoaddVisits",
+        storageClass="StructuredDataDict",
+        dimensions=("instrument", *PATCH),
+        multiple=True,
+    )
+
+    def __init__(self, *, config: Any) -> None:
+        super().__init__(config=config)
+        if config.input_format == "warp":
+            del self.exposures
+        else:
+            del self.warps
+            self.exposures = dataclasses.replace(self.exposures, storageClass=config.input_format)
+        if not config.use_visit_summary:
+            del self.visit_summaries
+        if not config.apply_sky_correction:
+            del self.sky_corrections
+        if not config.select_visits:
+            del self.selected_visits
+
+
+class ExposureConfig(pipe_base.PipelineTaskConfig, pipelineConnections=ExposureConnections):
+    """How exposures are read and registered, and in which form results are stored."""
+
+    input_format = pex_config.ChoiceField[str](
+        "What the exposures are.",
+        allowed={
+            "ExposureF": "afw detector images, read from their files where there is no afw",
+            "VisitImage": "lsst.images detector images",
+            "warp": "direct warps; needs afw",
+        },
+        default="ExposureF",
+        optional=False,
+    )
+    output_format = pex_config.ChoiceField[str](
+        "The storage class of ImageMM's images.",
+        allowed={"ExposureF": "needs afw", "CellCoadd": "lsst.images' coadd, with one cell"},
+        default="ExposureF",
+        optional=False,
+    )
+    use_visit_summary = pex_config.ListField[str](
+        "The components to take from the visit summary rather than the exposure: any of psf, wcs, photoCalib.",
+        default=[],
+        itemCheck=_SUMMARY_PARTS.__contains__,
+    )
+    apply_sky_correction = pex_config.Field[bool]("Subtract skyCorr. Needs afw.", default=False)
+    select_visits = pex_config.Field[bool]("Use only the visits selected for the coadd.", default=False)
+    use_valid_polygon = pex_config.Field[bool](
+        "Leave out pixels beyond a detector's valid polygon.", default=True
+    )
+    bad_mask_planes = pex_config.ListField[str](
+        "Mask planes whose pixels are left out, in afw's or lsst.images' spelling.",
+        default=mask_planes.DEFAULT_BAD,
+    )
+    lanczos_order = pex_config.RangeField[int]("Order of the registration's kernel.", default=3, min=2, max=8)
+    scratch_dir = pex_config.Field[str](
+        "Where to keep the registered exposures while running. Unset: TMPDIR.", default=None, optional=True
+    )
+
+    def validate(self) -> None:
+        """Refuse settings that cannot work together, or in this environment."""
+        super().validate()
+        mask_planes.check_spelling(self.bad_mask_planes)
+        if self.input_format == "warp" and (self.use_visit_summary or self.apply_sky_correction):
+            raise InputError(
+                "Warps are calibrated already: unset use_visit_summary and apply_sky_correction."
+            )
+
+    def settings_that_need_afw(self) -> list[str]:
+        """Name the settings that only work in the Science Pipelines."""
+        needs = {
+            "input_format='warp'": self.input_format == "warp",
+            "output_format='ExposureF'": self.output_format == "ExposureF",
+            "apply_sky_correction=True": self.apply_sky_correction,
+        }
+        return [setting for setting, needed in needs.items() if needed]
+
+
+def check_environment(config: ExposureConfig) -> None:
+    """Refuse settings that need afw where there is none."""
+    if (settings := config.settings_that_need_afw()) and not have_afw():
+        raise InputError(
+            f"{' and '.join(settings)}: lsst.afw is needed and cannot be imported. Set up the Science "
+            "Pipelines, or use pipelines/native.yaml or pipelines/without_stack.yaml."
+        )
+
+
+@dataclasses.dataclass
+class InputRecord:
+    """What became of one input."""
+
+    visit: int
+    detector: int
+    """-1 for a warp."""
+
+    used: bool = False
+    reason: str = ""
+
+    def __str__(self) -> str:
+        name = f"visit {self.visit}" + (f" detector {self.detector}" if self.detector >= 0 else "")
+        return f"{name}: {'used' if self.used else 'skipped'}. {self.reason}".strip()
+
+
+class ExposureSet:
+    """A quantum's exposures, each matched with its calibrations by data ID."""
+
+    def __init__(
+        self,
+        config: ExposureConfig,
+        exposures: Iterable[Any] = (),
+        warps: Iterable[Any] = (),
+        visit_summaries: Iterable[Any] = (),
+        sky_corrections: Iterable[Any] = (),
+        selected_visits: Iterable[Mapping[int, Any]] = (),
+    ) -> None:
+        self._config = config
+        self._handles = sorted([*exposures, *warps], key=_key)
+        check_frame_count(len(self._handles))
+        self._summaries = {_key(handle)[:2]: handle for handle in visit_summaries}
+        self._skies = {_key(handle): handle for handle in sky_corrections}
+        self._selected = {
+            int(visit) for visits in selected_visits for visit, chosen in visits.items() if chosen
+        }
+        self._summary_reader = handles.SummaryReader()
+        self.records = [InputRecord(*_key(handle)[1:]) for handle in self._handles]
+
+    @property
+    def physical_filters(self) -> set[str]:
+        """The physical filters of the exposures, as far as their data IDs say."""
+        return {name for handle in self._handles if (name := handle.dataId.get("physical_filter"))}
+
+    @contextlib.contextmanager
+    def register(
+        self, grid: Grid, tiling: Tiling, options: SolverOptions, workers: Workers
+    ) -> Iterator[RegisteredFrames]:
+        """Register every usable exposure, numbered as in `records`, for the duration of the context."""
+        config = self._config
+        bad_planes = [mask_planes.TO_AFW.get(name, name) for name in config.bad_mask_planes]
+        # The file has no name, so not even a killed job leaves it behind.
+        with tempfile.TemporaryFile(dir=config.scratch_dir) as file:
+            frames = RegisteredFrames(grid, tiling, file, bad_planes, config.lanczos_order, options)
+            workers.drain(self._jobs(frames), len(self.records), "Registering")
+            if frames.planes_seen:
+                mask_planes.check_spelling(bad_planes, frames.planes_seen)
+            for number, frame in frames.frames.items():
+                record = self.records[number]
+                record.used = frame.tiles > 0
+                record.reason = frame.note if record.used else "It has no usable pixels on the patch."
+            yield frames
+
+    def _jobs(self, frames: RegisteredFrames) -> Iterator[Any]:
+        for number, (handle, record) in enumerate(zip(self._handles, self.records, strict=True)):
+            try:
+                with self._open(handle) as detector:
+                    job = frames.prepare(number, detector)
+            except (ImportError, MemoryError):
+                raise
+            except InputError as error:
+                job, record.reason = None, str(error)
+            except Exception as error:  # A damaged file fails in whatever way its reader does.
+                job, record.reason = None, f"It cannot be read: {' '.join(str(error).split())}"
+            yield job
+
+    @contextlib.contextmanager
+    def _open(self, handle: Any) -> Iterator[Detector]:
+        config, key = self._config, _key(handle)
+        if config.select_visits and key[1] not in self._selected:
+            raise InputError("Its visit was not selected for the coadd.")
+        storage_class = "VisitImage" if config.input_format == "VisitImage" else "ExposureF"
+        with handles.open_image(
+            handle, storage_class, {"psf", "wcs"} & set(config.use_visit_summary)
+        ) as detector:
+            if config.use_visit_summary:
+                detector = self._apply_summary(detector, key)
+            if config.apply_sky_correction:
+                if key not in self._skies:
+                    raise InputError("It has no sky correction.")
+                detector = handles.subtract_sky(detector, self._skies[key].get().getImage().array)
+            yield detector if config.use_valid_polygon else dataclasses.replace(detector, polygon=None)
+
+    def _apply_summary(self, detector: Detector, key: tuple[str, int, int]) -> Detector:
+        if key[:2] not in self._summaries:
+            raise InputError("It has no visit summary.")
+        # The summary's calibration is for counts, and must not be applied a second time.
+        wanted = set(self._config.use_visit_summary) - ({"photoCalib"} if detector.is_calibrated else set())
+        row = self._summary_reader.row(self._summaries[key[:2]], key[2], _SUMMARY_PARTS.keys() - wanted)
+        parts = {_SUMMARY_PARTS[name]: getattr(row, _SUMMARY_PARTS[name]) for name in wanted}
+        if missing := sorted(name for name in wanted if parts[_SUMMARY_PARTS[name]] is None):
+            raise InputError(f"The visit summary has no {' and no '.join(missing)} for it.")
+        if detector.polygon is None:
+            parts["polygon"] = row.polygon
+        return dataclasses.replace(detector, **parts)
+
+
+def _key(handle: Any) -> tuple[str, int, int]:
+    return (
+        handle.dataId.get("instrument", ""),
+        int(handle.dataId["visit"]),
+        int(handle.dataId.get("detector", -1)),
+    )

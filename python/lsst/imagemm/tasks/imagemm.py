@@ -1,0 +1,351 @@
+"""The task that restores one patch in one band."""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import astropy.table
+import astropy.units
+import lsst.pex.config as pex_config
+import lsst.pipe.base as pipe_base
+import numpy as np
+from lsst.pipe.base import connectionTypes
+
+from ..core.runtime import limit_cores
+from ..core.stack import frame_statistics
+from ..errors import InputError
+from ..inputs import handles, patch_grid
+from ..inputs.afw_objects import AfwWcs, from_afw_box
+from ..limits import check_image_shape
+from ..options import SolverOptions
+from ..registration.geometry import Grid
+from ..registration.register import RegisteredFrames
+from ..registration.tiling import Tiling
+from .budget import MEGABYTE, affordable_threads
+from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, InputRecord, check_environment
+from .patch import PatchSolution, TileDivergedError, fit_patch_corrections, solve_patch
+from .products import Product
+from .workers import Workers
+
+__all__ = ["ImageMMConfig", "ImageMMTask"]
+
+IMAGES = ("latent", "restored", "reference")
+_GRID_CONNECTIONS = {"skyMap": "sky_map", "coadd": "coadd", "ingest": "patch_grid"}
+
+
+def _image(doc: str, suffix: str) -> connectionTypes.Output:
+    return connectionTypes.Output(
+        doc=doc, name="{coaddName}Coadd_" + suffix, storageClass="ExposureF", dimensions=PATCH
+    )
+
+
+class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates={"coaddName": "deep"}):
+    """The inputs and outputs of `ImageMMTask`."""
+
+    sky_map = connectionTypes.Input(
+        doc="The sky map.", name="skyMap", storageClass="SkyMap", dimensions=("skymap",)
+    )
+    coadd = connectionTypes.Input(
+        doc="The coadd whose grid to use.",
+        name="{coaddName}Coadd",
+        storageClass="ExposureF",
+        dimensions=PATCH,
+        deferLoad=True,
+    )
+    patch_grid = connectionTypes.Input(
+        doc="The grid that `imagemm ingest` made.",
+        name=patch_grid.DATASET_TYPE,
+        storageClass="StructuredDataDict",
+        dimensions=PATCH[:3],
+    )
+    latent = _image("The sharp, non-negative image.", "latent")
+    restored = _image("The latent plus the mean residual, for measurement.", "restored")
+    reference = _image("The weighted mean of the same registered inputs.", "reference")
+    visit_table = connectionTypes.Output(
+        doc="A row for each input: whether it was used, how well it fits, and its corrections.",
+        name="{coaddName}Coadd_latent_visits",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
+
+    def __init__(self, *, config: Any) -> None:
+        super().__init__(config=config)
+        for source, name in _GRID_CONNECTIONS.items():
+            if source != config.grid_source:
+                delattr(self, name)
+        for name in IMAGES:
+            setattr(self, name, dataclasses.replace(getattr(self, name), storageClass=config.output_format))
+        if not config.write_visit_table:
+            del self.visit_table
+
+
+def _solver_field(name: str) -> Any:
+    (option,) = (field for field in dataclasses.fields(SolverOptions) if field.name == name)
+    dtype, doc, choices = (option.metadata[key] for key in ("dtype", "doc", "choices"))
+    common = {"doc": doc, "dtype": dtype, "default": option.default, "optional": option.default is None}
+    return (
+        pex_config.ChoiceField(allowed=dict.fromkeys(choices, ""), **common)
+        if choices
+        else pex_config.Field(**common)
+    )
+
+
+class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
+    """The configuration of `ImageMMTask`."""
+
+    method = _solver_field("method")
+    factor = _solver_field("factor")
+    sigma = _solver_field("sigma")
+    loss = _solver_field("loss")
+    delta = _solver_field("delta")
+    kappa = _solver_field("kappa")
+    start = _solver_field("start")
+    max_iter = _solver_field("max_iter")
+    tol = _solver_field("tol")
+    threshold = _solver_field("threshold")
+    reject = _solver_field("reject")
+    psf_error = _solver_field("psf_error")
+    extend_psfs = _solver_field("extend_psfs")
+    fit_corrections = _solver_field("fit_corrections")
+    grid_source = pex_config.ChoiceField[str](
+        "Where the patch's pixel grid comes from.",
+        allowed={
+            "skyMap": "the sky map; needs afw",
+            "coadd": "the patch's coadd",
+            "ingest": "imagemm ingest",
+        },
+        default="skyMap",
+        optional=False,
+    )
+    tile_size = pex_config.RangeField[int](
+        "The largest side of a tile, in patch pixels. Each PSF is constant within a tile.",
+        default=384,
+        min=32,
+    )
+    tile_overlap = pex_config.RangeField[int](
+        "Patch pixels solved around each tile.", default=32, min=0, max=1024
+    )
+    memory_budget = pex_config.RangeField[float](
+        "Megabytes that the process may use. Unset: the quantum's memory, if it has a limit.",
+        default=None,
+        optional=True,
+        min=0,
+    )
+    write_visit_table = pex_config.Field[bool]("Write the table of inputs.", default=True)
+
+    def solver_options(self) -> SolverOptions:
+        """Return the solver's part of the configuration."""
+        return SolverOptions(
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(SolverOptions)}
+        )
+
+    def validate(self) -> None:
+        """Refuse settings that cannot work together."""
+        super().validate()
+        self.solver_options()
+        if self.grid_source == "ingest" and self.output_format == "ExposureF":
+            raise InputError("grid_source='ingest' needs output_format='CellCoadd'.")
+
+    def settings_that_need_afw(self) -> list[str]:
+        """Name the settings that only work in the Science Pipelines."""
+        return super().settings_that_need_afw() + (
+            ["grid_source='skyMap'"] if self.grid_source == "skyMap" else []
+        )
+
+
+class ImageMMTask(pipe_base.PipelineTask):
+    """Fit one sharp latent sky to all exposures of a patch, through each one's PSF, variance and mask."""
+
+    ConfigClass = ImageMMConfig
+    _DefaultName = "imagemm"
+    config: ImageMMConfig
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.config.validate()
+        check_environment(self.config)
+
+    def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
+        """Run on the Butler's datasets."""
+        inputs = butlerQC.get(inputRefs)
+        butlerQC.put(
+            self.run(data_id=butlerQC.quantum.dataId, resources=butlerQC.resources, **inputs), outputRefs
+        )
+
+    def run(  # type: ignore[override]
+        self,
+        *,
+        data_id: Mapping[str, Any],
+        sky_map: Any = None,
+        coadd: Any = None,
+        patch_grid: Mapping[str, Any] | None = None,
+        resources: pipe_base.ExecutionResources | None = None,
+        **exposures: Any,
+    ) -> pipe_base.Struct:
+        """Restore a patch.
+
+        Parameters
+        ----------
+        data_id
+            The skymap, tract, patch and band.
+        sky_map, coadd, patch_grid
+            The one that ``grid_source`` names; the coadd as a handle.
+        resources
+            The cores and memory to use. The default is one core and no limit.
+        **exposures
+            Lists for the other input connections, by their names: handles whose data IDs have the visit
+            and the detector, and dictionaries for ``selected_visits``.
+
+        Returns
+        -------
+        result
+            ``latent``, ``restored``, ``reference`` and ``visit_table``.
+        """
+        options, inputs = self.config.solver_options(), ExposureSet(self.config, **exposures)
+        grid = self._grid(data_id, sky_map, coadd, patch_grid)
+        check_image_shape(grid.box.scaled(options.factor).shape, "The latent")
+        tiling = Tiling(grid.box, self.config.tile_size, self.config.tile_overlap)
+        workers = self._workers(resources or pipe_base.ExecutionResources(), tiling, len(inputs.records))
+        self._lap = time.perf_counter()
+        with inputs.register(grid, tiling, options, workers) as frames:
+            self._time("register")
+            self._report_inputs(inputs.records, frames)
+            limit_cores(workers.count)
+            self._time("start_tensorflow")
+            try:
+                corrections = fit_patch_corrections(frames, len(inputs.records), options, workers)
+                self._time("corrections")
+                solution = solve_patch(frames, corrections, options, workers)
+            except TileDivergedError as error:
+                self.metadata.set_dict("failure", error.metadata)
+                raise
+            self._time("solve")
+        self._report_convergence(solution)
+        return pipe_base.Struct(
+            visit_table=_visit_table(inputs.records, frames, solution, corrections),
+            **self._images(solution, frames, inputs, grid, data_id),
+        )
+
+    def _grid(self, data_id: Mapping[str, Any], sky_map: Any, coadd: Any, stored: Any) -> Grid:
+        source = self.config.grid_source
+        if {"skyMap": sky_map, "coadd": coadd, "ingest": stored}[source] is None:
+            raise InputError(f"grid_source={source!r} needs the argument {_GRID_CONNECTIONS[source]}.")
+        if source == "ingest":
+            return patch_grid.from_dict(stored)
+        if source == "skyMap":
+            tract = sky_map[data_id["tract"]]
+            return Grid(AfwWcs(tract.getWcs()), from_afw_box(tract[data_id["patch"]].getOuterBBox()))
+        with handles.open_image(coadd, "ExposureF", ("psf", "photoCalib")) as image:
+            if image.wcs is None:
+                raise InputError("The coadd has no WCS to take the grid from.")
+            return Grid(image.wcs, image.box)
+
+    def _workers(self, resources: pipe_base.ExecutionResources, tiling: Tiling, frames: int) -> Workers:
+        budgets = {}
+        if self.config.memory_budget is not None:
+            budgets["memory_budget"] = self.config.memory_budget * MEGABYTE
+        if resources.max_mem is not None:
+            budgets["--memory-per-quantum"] = resources.max_mem.to_value(astropy.units.byte)
+        setting = min(budgets, key=budgets.__getitem__, default="")
+        count = affordable_threads(
+            budgets.get(setting), setting, resources.num_cores, tiling, self.config.factor, frames
+        )
+        self.log.info("Registering %d inputs onto %d tiles, on %d cores.", frames, len(tiling.tiles), count)
+        self.metadata["cores"] = count
+        return Workers(count)
+
+    def _time(self, stage: str) -> None:
+        previous, self._lap = self._lap, time.perf_counter()
+        self.metadata[f"seconds_{stage}"] = self._lap - previous
+
+    def _report_inputs(self, records: list[InputRecord], frames: RegisteredFrames) -> None:
+        for number, record in enumerate(records):
+            if record.used and (scale := frames.frames[number].variance_scale) != 1:
+                record.reason += f" It is noisier than its variance says, which was scaled by {scale:.3g}."
+            if record.reason:
+                routine = "not selected" in record.reason or "not overlap" in record.reason
+                self.log.log(logging.INFO if routine else logging.WARNING, "%s", record)
+        used = sum(record.used for record in records)
+        self.metadata["inputs_used"], self.metadata["inputs_skipped"] = used, len(records) - used
+        if not used:
+            raise pipe_base.NoWorkFound(
+                f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
+            )
+
+    def _report_convergence(self, solution: PatchSolution) -> None:
+        iterations = [len(history) - 1 for history in solution.histories]
+        padded = [
+            np.pad(history, (0, max(iterations) + 1 - len(history)), "edge") for history in solution.histories
+        ]
+        self.metadata["tile_iterations"], self.metadata["tile_converged"] = iterations, solution.converged
+        self.metadata["objective"] = np.mean(padded, axis=0).tolist()
+        self.metadata["chi2"] = float(solution.tallies[:, 0].sum() / max(solution.tallies[:, 1].sum(), 1))
+        self.log.info(
+            "%d of %d tiles converged, in %d to %d iterations; chi2 per pixel is %.3f.",
+            *(
+                sum(solution.converged),
+                len(iterations),
+                min(iterations),
+                max(iterations),
+                self.metadata["chi2"],
+            ),
+        )
+
+    def _images(
+        self,
+        solution: PatchSolution,
+        frames: RegisteredFrames,
+        inputs: ExposureSet,
+        grid: Grid,
+        data_id: Mapping[str, Any],
+    ) -> dict[str, Any]:
+        options, filters = self.config.solver_options(), inputs.physical_filters
+        lines = [str(record).encode("ascii", "replace").decode() for record in inputs.records]
+        latent = Product(
+            image=solution.latent,
+            variance=solution.variance,
+            planes={
+                "NO_DATA": np.isinf(solution.variance),
+                "SAT": frames.saturated.repeat(options.factor, 0).repeat(options.factor, 1),
+                "CLIPPED": solution.rejected,
+            },
+            grid=grid,
+            factor=options.factor,
+            psf_sigma=options.width,
+            data_id=data_id,
+            physical_filter=filters.pop() if len(filters) == 1 else None,
+            metadata={"IMM_METH": options.method, **{f"IMM{n:05d}": line for n, line in enumerate(lines, 1)}},
+        )
+        reference = dataclasses.replace(
+            latent,
+            image=solution.coadd,
+            variance=solution.coadd_variance,
+            planes={"NO_DATA": np.isinf(solution.coadd_variance), "SAT": frames.saturated},
+            factor=1,
+            psf_sigma=frames.mean_psf_sigma(),
+        )
+        products = latent, dataclasses.replace(latent, image=solution.restored), reference
+        return {
+            name: product.convert(self.config.output_format)
+            for name, product in zip(IMAGES, products, strict=True)
+        }
+
+
+def _visit_table(
+    records: list[InputRecord], frames: RegisteredFrames, solution: PatchSolution, corrections: np.ndarray
+) -> astropy.table.Table:
+    scales = np.array(
+        [frames.frames[n].variance_scale if record.used else 1.0 for n, record in enumerate(records)]
+    )
+    statistics = frame_statistics(solution.tallies, corrections, scales)
+    statistics[[not record.used for record in records]] = np.nan
+    table = astropy.table.hstack(
+        [
+            astropy.table.Table([dataclasses.asdict(record) for record in records]),
+            astropy.table.Table(statistics),
+        ]
+    )
+    table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", "nJy"
+    return table
