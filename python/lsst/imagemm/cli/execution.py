@@ -15,5 +15,5 @@ def execute(butler: Butler, pipeline: Pipeline, inputs: list[str], run: str, whe
     )
     graph = executor.build_quantum_graph(pipeline, where=where)
     if len(graph):
-        executor.pre_execute_qgraph(graph, save_versions=False)
+        executor.pre_execute_qgraph(graph, register_dataset_types=True, save_versions=False)
         executor.run_pipeline(graph, fail_fast=True)

@@ -9,7 +9,8 @@ _LOG = logging.getLogger(__name__)
 
 def load_tensorflow() -> Any:
     """Import TensorFlow, with defaults that the user's environment overrides."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    # At any lower level, a machine without a GPU reports an error.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     # oneDNN offers nothing for FFTs, and announces itself on every import.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")

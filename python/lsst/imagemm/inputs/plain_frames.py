@@ -101,7 +101,7 @@ def _read_variance(row: ListedExposure, shape: tuple[int, ...]) -> np.ndarray | 
 def _read_psf(file: FitsName) -> Psf:
     with open_fits(file.path) as hdus:
         for hdu in hdus if file.extension is None else [hdus[file.extension]]:
-            if not hdu.is_image and "PSF_MASK" in hdu.columns.names:
+            if not hdu.is_image and "PSF_MASK" in map(str.upper, hdu.columns.names):
                 if file.extension is None and len(hdus) > 2:
                     raise InputError(
                         f"{file} holds several PSFEx models; say which, as in {file.path.name}[1]."

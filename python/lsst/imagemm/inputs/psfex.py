@@ -34,7 +34,7 @@ class PsfexModel:
         components = components.reshape(-1, *components.shape[-2:])
         if len(components) == 1:
             return cls(components, 0, (0, 0), (1, 1), header["PSF_SAMP"])
-        names = [str(header.get(f"POLNAME{axis}")) for axis in range(1, header["POLNAXIS"] + 1)]
+        names = [header[key] for key in sorted(header) if key.startswith("POLNAME")]
         if [(name[0], name[-6:]) for name in names] != [("X", "_IMAGE"), ("Y", "_IMAGE")]:
             raise InputError(f"A PSFEx model that depends on {', '.join(names)} is not supported.")
         # SExtractor counts pixels from 1.
