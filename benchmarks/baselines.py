@@ -29,7 +29,9 @@ class Baseline:
 
     def _forward(self, latent):
         if self._direct:
-            return tf.transpose(tf.nn.conv2d(latent[None, ..., None], self._filters, 1, "VALID")[0], [2, 0, 1])
+            return tf.transpose(
+                tf.nn.conv2d(latent[None, ..., None], self._filters, 1, "VALID")[0], [2, 0, 1]
+            )
         full = tf.signal.irfft2d(self._spectra * tf.signal.rfft2d(latent, self._length), self._length)
         return full[:, self._side - 1 : self._padded, self._side - 1 : self._padded]
 

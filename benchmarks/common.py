@@ -10,7 +10,9 @@ from lsst.imagemm.simulation.observing import Exposures, observe
 from lsst.imagemm.simulation.scene import Scene
 
 
-def timed[T](function: Callable[..., T], *arguments: Any, repeats: int = 1, **options: Any) -> tuple[float, T]:
+def timed[T](
+    function: Callable[..., T], *arguments: Any, repeats: int = 1, **options: Any
+) -> tuple[float, T]:
     """Return the least of some calls' seconds, and the last one's result."""
     seconds = []
     for _ in range(repeats):
@@ -22,11 +24,16 @@ def timed[T](function: Callable[..., T], *arguments: Any, repeats: int = 1, **op
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print aligned columns."""
-    cells = [[f"{cell:.4g}" if isinstance(cell, float | np.floating) else str(cell) for cell in row] for row in (header, *rows)]
+    cells = [
+        [f"{cell:.4g}" if isinstance(cell, float | np.floating) else str(cell) for cell in row]
+        for row in (header, *rows)
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     print(f"\n{title}")
     for row in cells:
-        print("  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)), flush=True)
+        print(
+            "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)), flush=True
+        )
 
 
 def simulate(size: int, seed: int = 1, visits: int = 33) -> tuple[Scene, Exposures]:

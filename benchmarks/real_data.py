@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
-DATA_DIR = Path(os.environ.get("IMAGEMM_TESTDATA_DIR", Path(__file__).parents[2] / "shared" / "data")).resolve()
+DATA_DIR = Path(
+    os.environ.get("IMAGEMM_TESTDATA_DIR", Path(__file__).parents[2] / "shared" / "data")
+).resolve()
 
 
 def write_list(path: Path, rows: list[dict]) -> Path:
@@ -40,4 +42,7 @@ def legacy_rows(band: str) -> list[dict]:
 
 def epoch_rows() -> list[dict]:
     """Describe the ten registered DECam frames. Their zero point is unknown; this one is typical."""
-    return [{"image": path, "zeropoint": 31.4, "band": "i"} for path in sorted(DATA_DIR.glob("decam_i_10epoch/*.fits"))]
+    return [
+        {"image": path, "zeropoint": 31.4, "band": "i"}
+        for path in sorted(DATA_DIR.glob("decam_i_10epoch/*.fits"))
+    ]

@@ -58,7 +58,11 @@ def solver() -> float:
     direct = Baseline(data, "l2", direct=True)
     direct.run(1)
     slow, ours = timed(direct.run, 2)[0] / 2, iteration_seconds(data, "l2", 20)
-    print_table("Seconds an L2 iteration", ["tf.nn.conv2d", "method='paper'", "ratio (target 12)"], [[slow, ours, slow / ours]])
+    print_table(
+        "Seconds an L2 iteration",
+        ["tf.nn.conv2d", "method='paper'", "ratio (target 12)"],
+        [[slow, ours, slow / ours]],
+    )
     del direct
     rows, factors = [], []
     for loss, target in (("l2", 10), ("huber", 6)):
@@ -71,10 +75,21 @@ def solver() -> float:
             if (reached := baseline.objective(result.latent)) <= goal:
                 break
         ours = min(ours, timed(restore, *data, sigma=0, max_iter=iterations, repeats=2, **options)[0])
-        rows.append([loss, seconds, f"{goal:.5f}", iterations, ours, f"{reached:.5f}", seconds / ours, target])
+        rows.append(
+            [loss, seconds, f"{goal:.5f}", iterations, ours, f"{reached:.5f}", seconds / ours, target]
+        )
         finer = timed(restore, *data, factor=2, max_iter=iterations, **options)[0]
         factors.append([f"{loss}, threshold=0, the same iterations", ours, finer, finer / ours])
-    header = ["loss", "baseline s", "its objective", "our iterations", "our s", "our objective", "ratio", "target"]
+    header = [
+        "loss",
+        "baseline s",
+        "its objective",
+        "our iterations",
+        "our s",
+        "our objective",
+        "ratio",
+        "target",
+    ]
     print_table("Reaching the objective of 100 FFT iterations of the paper's update", header, rows)
     coarse, finer = (timed(restore, *data, factor=factor)[0] for factor in (1, 2))
     factors.append(["defaults, to convergence", coarse, finer, finer / coarse])

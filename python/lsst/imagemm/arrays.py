@@ -1,5 +1,6 @@
 """The entry point for arrays that are already registered."""
 
+import concurrent.futures
 import dataclasses
 import logging
 from collections.abc import Sequence
@@ -178,34 +179,34 @@ def _make_stack(
         raise InputError(f"psfs must be {len(images)} two-dimensional stamps, one for each image.")
     unit = _noise_unit(variances, good)
     pixels, inverse = np.empty((2, *images.shape), np.float32)
-    used, stamps, levels, scales = np.zeros(len(images), bool), [], [], []
-    for index in range(len(images)):
-        image, weight = pixels[len(stamps)], inverse[len(stamps)]
-        usable = None if good is None else good[index]
+
+    def load(index: int) -> tuple[float, float]:
+        image, weight, usable = pixels[index], inverse[index], None if good is None else good[index]
         weights.inverse_variance(images[index], variances[index], usable, unit, out=(image, weight))
-        if not weights.typical_weight(weight):
+        scale = 1.0 if options.is_paper else weights.condition(image, weight)
+        return weights.typical_weight(weight), scale
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        levels, scales = np.transpose(list(pool.map(load, range(len(images)))))
+    used, stamps = levels > 0, []
+    if not used.any():
+        raise InputError("No pixel is usable: each is masked or not finite, or has no positive variance.")
+    for index, scale in enumerate(scales):
+        if not used[index]:
             _LOG.warning("Frame %d has no usable pixels and is left out.", index)
             continue
+        if scale != 1:
+            _LOG.warning("Frame %d is noisier than its variance says; scaled by %.3g.", index, scale)
         try:
             stamps.append(kernels.normalize(_as_frames("psfs", psfs[index])))
         except InputError as error:
             raise InputError(f"Frame {index}: {error}") from None
-        scales.append(1.0 if options.is_paper else weights.condition(image, weight))
-        if scales[-1] != 1:
-            _LOG.warning("Frame %d is noisier than its variance says; scaled by %.3g.", index, scales[-1])
-        levels.append(weights.typical_weight(weight))
-        used[index] = True
-    if not stamps:
-        raise InputError("No pixel is usable: each is masked or not finite, or has no positive variance.")
-    count = len(stamps)
+    if not used.all():
+        pixels, inverse = pixels[used], inverse[used]
     stack = Stack(
-        pixels[:count],
-        inverse[:count],
-        kernels.stack_stamps(stamps, options),
-        np.array(levels),
-        np.zeros((count, 4)),
+        pixels, inverse, kernels.stack_stamps(stamps, options), levels[used], np.zeros((len(stamps), 4))
     )
-    return stack, used, np.array(scales), unit
+    return stack, used, scales[used], unit
 
 
 def _noise_unit(variances: np.ndarray, good: np.ndarray | None) -> float:

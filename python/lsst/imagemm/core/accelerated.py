@@ -13,10 +13,10 @@ from .saturation import draw, find_saturated
 from .stack import Stack
 from .start import Start, first_guess, sketch
 
-STEPS = 40
-"""Surrogate steps for each exact pass."""
+_STEPS = (40, 60)
+"""Surrogate steps before each exact pass: fewer at first, while the surrogate is furthest off."""
 
-ROUGH_STEPS = 15
+_ROUGH_STEPS = 15
 
 _SATURATED_ERROR = 3.0
 
@@ -65,8 +65,8 @@ def prepare(stack: Stack, options: SolverOptions, start: Start) -> tuple[Likelih
 def fit_roughly(likelihood: Likelihood, latent: Tensor, options: SolverOptions) -> Tensor:
     """Get close enough to judge the data by. Huber's loss is convex, so it is safe from afar."""
     descent = Descent(likelihood, latent, options, "huber")
-    descent.iterate(ROUGH_STEPS)
-    return descent.propose(ROUGH_STEPS)
+    descent.iterate(_ROUGH_STEPS, weigh=True)
+    return descent.propose(_ROUGH_STEPS)
 
 
 def fit_accelerated(stack: Stack, options: SolverOptions, start: Start) -> Fit:
@@ -88,7 +88,7 @@ def fit_accelerated(stack: Stack, options: SolverOptions, start: Start) -> Fit:
     history, converged = [descent.objective], False
     best = finish(descent.latent)
     while not converged and len(history) <= options.iteration_limit:
-        tried, fraction = descent.iterate(STEPS)
+        tried, fraction = descent.iterate(_STEPS[min(len(history), len(_STEPS)) - 1])
         image = finish(tried)
         change = (np.abs(convolution.pool(image - best)) / (convolution.pool(best) + faint))[settled].max()
         converged = bool(change < options.tolerance * fraction)

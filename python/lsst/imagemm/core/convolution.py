@@ -15,43 +15,22 @@ import scipy.fft
 from .graph import COUNT, FRAMES, IMAGE, KERNELS, MATRIX, SPECTRA, Tensor, compiled, tf
 
 
-class Blur(NamedTuple):
-    """Some frames' convolutions, in the form that graphs take."""
-
-    taps: Tensor
-    row_waves: Tensor
-    column_waves: Tensor
-
-    def transfer(self) -> "Transfer":
-        """Transform the kernels. For small kernels two matrix products beat an FFT, and need no cache."""
-        partial = tf.matmul(tf.complex(self.taps, tf.zeros_like(self.taps)), self.column_waves)
-        pairs = tf.bitcast(tf.concat([partial, 1j * partial], axis=2), tf.float32)
-        frames, phases, taps, columns, _ = tf.unstack(tf.shape(pairs), 5)
-        rows = tf.shape(self.row_waves)[0]
-        product = tf.matmul(self.row_waves, tf.reshape(pairs, [frames, phases, taps, 2 * columns]))
-        spectra = tf.bitcast(tf.reshape(product, [frames, phases, rows, columns, 2]), tf.complex64)
-        return Transfer(spectra, tf.stack([rows, 2 * (columns - 1)]))
-
-
-BLUR = Blur(KERNELS, IMAGE, MATRIX)
-
-
 class Transfer(NamedTuple):
     """Some frames' transfer functions, indexed (frame, phase, ky, kx)."""
 
     spectra: Tensor
-    period: Tensor
 
-    def forward(self, latent_spectra: Tensor, shape: Tensor) -> Tensor:
-        """Predict the frames from `Convolution.analyse`'s result."""
-        frames = tf.signal.irfft2d(tf.reduce_sum(self.spectra * latent_spectra, axis=1), self.period)
-        return tf.slice(frames, [0, 0, 0], shape)
+    def forward(self, latent_spectra: Tensor) -> Tensor:
+        """Predict the frames, on their periodic grid, from `Convolution.analyse`'s result."""
+        return tf.signal.irfft2d(tf.reduce_sum(self.spectra * latent_spectra, axis=1))
 
     def adjoint(self, frames: Tensor) -> Tensor:
-        """Sum the frames' back-projections, for `Convolution.synthesise`."""
-        missing = self.period - tf.shape(frames)[1:]
-        spectra = tf.signal.rfft2d(tf.pad(frames, [[0, 0], [0, missing[0]], [0, missing[1]]]), self.period)
-        return tf.reduce_sum(tf.math.conj(self.spectra) * spectra[:, None], axis=0)
+        """Sum the back-projections of frames on their periodic grid, for `Convolution.synthesise`."""
+        spectra = tf.math.conj(tf.signal.rfft2d(frames))
+        return tf.math.conj(tf.reduce_sum(self.spectra * spectra[:, None], axis=0))
+
+
+TRANSFER = Transfer(tf.TensorSpec([None] * 4, tf.complex64))
 
 
 class Convolution:
@@ -65,9 +44,14 @@ class Convolution:
         The shape of a frame.
     factor
         Latent pixels per frame pixel.
+    cached_pixels
+        How many pixels of transfer functions to keep.
     """
 
-    def __init__(self, kernels: np.ndarray, shape: tuple[int, int], factor: int) -> None:
+    def __init__(
+        self, kernels: np.ndarray, shape: tuple[int, int], factor: int, cached_pixels: int = 0
+    ) -> None:
+        self._cached_pixels = cached_pixels
         self.kernels, self.shape, self.factor = kernels, shape, factor
         self.reach = (kernels.shape[-1] // 2 + factor - 1) // factor
         self.period = tuple(2 * scipy.fft.next_fast_len((n + 1) // 2 + self.reach, real=True) for n in shape)
@@ -77,11 +61,18 @@ class Convolution:
         columns = np.exp(-2j * np.pi * np.outer(offsets, scipy.fft.rfftfreq(self.period[1])))
         self._row_waves = tf.constant(np.hstack([rows.real, rows.imag]), tf.float32)
         self._column_waves = tf.constant(columns, tf.complex64)
-        self._taps = _polyphase(kernels, factor, self.reach)
+        self._cache: dict[tuple[int, ...], Transfer] = {}
 
-    def blur(self, frames: slice) -> Blur:
-        """Select some frames."""
-        return Blur(self._taps[frames], self._row_waves, self._column_waves)
+    def transfer(self, frames: slice) -> Transfer:
+        """Return some frames' transfer functions. A bounded number are kept for the next pass."""
+        key = frames.indices(len(self.kernels))
+        if key in self._cache:
+            return self._cache[key]
+        taps = _polyphase(self.kernels[frames], self.factor, self.reach)
+        transfer = Transfer(_transform(taps, self._row_waves, self._column_waves))
+        if key[1] * self.grid_shape[0] * self.grid_shape[1] <= self._cached_pixels:
+            self._cache[key] = transfer
+        return transfer
 
     def analyse(self, latent: Tensor) -> Tensor:
         """Return the spectra of a padded latent's phases."""
@@ -93,11 +84,16 @@ class Convolution:
 
     def forward(self, latent_spectra: Tensor, frames: slice) -> np.ndarray:
         """Predict some frames."""
-        return _forward(self.blur(frames), latent_spectra, *self.shape).numpy()
+        return _forward(self.transfer(frames), latent_spectra).numpy()[:, : self.shape[0], : self.shape[1]]
 
     def adjoint(self, images: np.ndarray, frames: slice) -> Tensor:
         """Back-project some frames, as spectra."""
-        return _adjoint(self.blur(frames), images)
+        return _adjoint(self.transfer(frames), self.pad(images))
+
+    def pad(self, frames: np.ndarray) -> Tensor:
+        """Extend one or more frames to their periodic grid, with zeros."""
+        spare = [(0, total - side) for total, side in zip(self.period, self.shape, strict=True)]
+        return tf.pad(frames, [(0, 0)] * (frames.ndim - 2) + spare)
 
     def embed(self, field: np.ndarray, mode: str = "edge") -> np.ndarray:
         """Pad a latent-resolution image of the field to the periodic grid."""
@@ -125,6 +121,8 @@ def _polyphase(kernels: np.ndarray, factor: int, reach: int) -> np.ndarray:
     pixel = np.arange(-reach, reach + 1)[:, None]
     pools = [((offset + phase) // factor == pixel).astype(np.float32) for phase in range(factor)]
     single = kernels.astype(np.float32, copy=False)
+    if factor == 1:
+        return single[:, None]
     return np.stack([rows @ single @ columns.T for rows in pools for columns in pools], axis=1)
 
 
@@ -143,11 +141,21 @@ def _synthesise(spectra: Tensor, factor: Tensor) -> Tensor:
     return tf.reshape(blocks, [rows * factor, columns * factor])
 
 
-@compiled(BLUR, SPECTRA, COUNT, COUNT)
-def _forward(blur: Blur, latent_spectra: Tensor, height: Tensor, width: Tensor) -> Tensor:
-    return blur.transfer().forward(latent_spectra, tf.stack([-1, height, width]))
+@compiled(KERNELS, IMAGE, MATRIX)
+def _transform(taps: Tensor, row_waves: Tensor, column_waves: Tensor) -> Tensor:
+    """Transform small kernels by two matrix products, which beat an FFT of the whole grid."""
+    partial = tf.matmul(tf.complex(taps, tf.zeros_like(taps)), column_waves)
+    pairs = tf.bitcast(tf.concat([partial, 1j * partial], axis=2), tf.float32)
+    frames, phases, side, columns, _ = tf.unstack(tf.shape(pairs), 5)
+    product = tf.matmul(row_waves, tf.reshape(pairs, [frames, phases, side, 2 * columns]))
+    return tf.bitcast(tf.reshape(product, [frames, phases, -1, columns, 2]), tf.complex64)
 
 
-@compiled(BLUR, FRAMES)
-def _adjoint(blur: Blur, frames: Tensor) -> Tensor:
-    return blur.transfer().adjoint(frames)
+@compiled(TRANSFER, SPECTRA)
+def _forward(transfer: Transfer, latent_spectra: Tensor) -> Tensor:
+    return transfer.forward(latent_spectra)
+
+
+@compiled(TRANSFER, FRAMES)
+def _adjoint(transfer: Transfer, frames: Tensor) -> Tensor:
+    return transfer.adjoint(frames)

@@ -65,11 +65,15 @@ def fit_corrections(
         ):
             normal[frames] += piece_normal
             pull[frames] += piece_pull
-        corrections += np.linalg.solve(normal, pull[..., None])[..., 0] * units
+        step = np.linalg.solve(normal, pull[..., None])[..., 0] * units
+        variance = np.einsum("fii->fi", np.linalg.inv(normal)) * units**2
+        corrections += step
         for column, largest in _LARGEST.items():
             corrections[:, column] = corrections[:, column].clip(-largest, largest)
+        # Steps no larger than their errors leave nothing for another round.
+        if np.mean(step**2 / variance) < 1.5:
+            break
     # A correction that the data barely support would only add noise.
-    variance = np.einsum("fii->fi", np.linalg.inv(normal)) * units**2
     significant = corrections**2 > _SIGNIFICANCE**2 * variance
     return _recenter(corrections * significant, significant / variance, 1 / variance, corrections)
 

@@ -67,7 +67,7 @@ class Descent:
         self._root = self._previous = tf.sqrt(start)
         self._age, self._caution, self._failures = 0, 1.0, 0
         self._refused: Tensor = None
-        self._evaluation = likelihood.evaluate(self.latent, loss)
+        self._evaluation = likelihood.evaluate(self.latent, loss, weigh=True)
         if not np.isfinite(self._evaluation.loss):
             raise DivergenceError(0)
         self._weight = self._surrogate.weight(self._evaluation.weight)
@@ -88,10 +88,11 @@ class Descent:
         """Return the latent after ``steps`` surrogate steps, without checking it against the data."""
         return tf.square(self._descend(steps)[0])
 
-    def iterate(self, steps: int) -> tuple[Tensor, float]:
+    def iterate(self, steps: int, weigh: bool = False) -> tuple[Tensor, float]:
         """Make one exact pass, and move only if the objective falls.
 
-        Returns the latent that was tried, and the fraction of a full step that it stands for.
+        With ``weigh``, the surrogate takes the new robust weights. Returns the latent that was tried, and
+        the fraction of a full step that it stands for.
         """
         retreat = self._failures % (_RETREATS + 1)
         if retreat:
@@ -99,7 +100,9 @@ class Descent:
         else:
             root, previous = self._descend(steps)
         tried, fraction = tf.square(root), 0.5**retreat / self._caution
-        evaluation = self._likelihood.evaluate(tried, self._loss)
+        # A failure suggests that the weights are out of date.
+        weigh = weigh or self._failures > 0
+        evaluation = self._likelihood.evaluate(tried, self._loss, weigh)
         objective = self._total(evaluation, root)
         if objective <= self.objective:
             self._root, self._previous, self._evaluation, self.objective = (
@@ -111,7 +114,7 @@ class Descent:
             self._age = 0 if retreat else self._age + steps
             self._caution = self._caution * 1.5 if retreat else max(1.0, self._caution / 1.1)
             self._failures = 0
-            if self._loss != "l2":
+            if weigh:
                 self._weight = self._surrogate.weight(evaluation.weight)
         else:
             self._refused, self._previous, self._age = root, self._root, 0

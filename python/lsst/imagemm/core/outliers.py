@@ -50,7 +50,5 @@ def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> lis
     rejected = [np.union1d(high[minority[0, high]], low[minority[1, low]]) for high, low in suspects]
     for index, indices in enumerate(rejected):
         if indices.size:
-            weight = stack.weights[index]
-            weight.ravel()[indices] = 0
-            stack.weights[index] = weight
+            likelihood.discard(index, indices)
     return rejected

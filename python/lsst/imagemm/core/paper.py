@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import DivergenceError
 from ..options import SolverOptions
-from .convolution import BLUR, Blur
+from .convolution import TRANSFER, Transfer
 from .fit import Fit
 from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, Tensor, compiled, tf
 from .likelihood import Likelihood, total
@@ -20,9 +20,9 @@ _UNSEEN = 1e-6
 
 
 def _pass_graph(loss: Loss) -> Any:
-    @compiled(BLUR, SPECTRA, FRAMES, FRAMES, SCALAR, SPECTRA, SPECTRA)
+    @compiled(TRANSFER, SPECTRA, FRAMES, FRAMES, SCALAR, SPECTRA, SPECTRA)
     def accumulate(
-        blur: Blur,
+        transfer: Transfer,
         spectra: Tensor,
         images: Tensor,
         weights: Tensor,
@@ -30,13 +30,12 @@ def _pass_graph(loss: Loss) -> Any:
         above: Tensor,
         below: Tensor,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        transfer = blur.transfer()
-        model = transfer.forward(spectra, tf.shape(images))
-        rho, trust = loss(weights * tf.math.squared_difference(images, model), delta)
+        model = transfer.forward(spectra)
+        twice_rho, trust = loss(weights * tf.math.squared_difference(images, model), delta**2)
         if trust is not None:
             weights *= trust
             above += transfer.adjoint(weights * images)
-        return total(rho), above, below + transfer.adjoint(weights * model)
+        return total(twice_rho), above, below + transfer.adjoint(weights * model)
 
     return accumulate
 
@@ -63,10 +62,8 @@ def fit_paper(stack: Stack, options: SolverOptions, start: Start) -> Fit:
         spectra = convolution.analyse(latent)
         value, above, below = 0.0, tf.zeros_like(spectra), tf.zeros_like(spectra)
         for part in stack.chunks():
-            data = stack.images[part], stack.weights[part]
-            rho, above, below = _PASSES[loss](
-                convolution.blur(part), spectra, *data, np.float32(options.delta), above, below
-            )
+            data = *likelihood.padded(part), np.float32(options.delta)
+            rho, above, below = _PASSES[loss](convolution.transfer(part), spectra, *data, above, below)
             value += float(rho)
         numerator = fixed_numerator if loss == "l2" else convolution.synthesise(above)
         return value / pixels, numerator, convolution.synthesise(below)

@@ -14,6 +14,8 @@ def load_tensorflow() -> Any:
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     # oneDNN offers nothing for FFTs, and announces itself on every import.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    # Without a pool, every large temporary is paged in anew, which doubles the time.
+    os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
     import tensorflow
 
     return tensorflow

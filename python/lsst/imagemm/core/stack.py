@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.ndimage
 
-CHUNK_PIXELS = 250_000
+CHUNK_PIXELS = 1_000_000
 """Frames are taken this many pixels at a time, so memory does not grow with their number."""
 
 DX, DY, SCALE, SKY = range(4)
@@ -42,6 +42,9 @@ class Stack:
     corrections: np.ndarray
     """For each frame: its sources' offset (DX, DY), their relative excess of flux (SCALE) and its SKY."""
 
+    cached_pixels: int = 100_000_000
+    """How many pixels of data, and of transfer functions, may stay ready between passes: 12 bytes each."""
+
     def __len__(self) -> int:
         return len(self.psfs)
 
@@ -61,7 +64,9 @@ class Stack:
 
     def chunks(self) -> Iterator[slice]:
         """Yield slices that cover the frames."""
-        step = max(1, CHUNK_PIXELS // (self.shape[0] * self.shape[1]))
+        area = self.shape[0] * self.shape[1]
+        # Cores share a batch of large FFTs better than a single one.
+        step = max(4 if area < 5 * CHUNK_PIXELS else 1, CHUNK_PIXELS // area)
         return (slice(first, first + step) for first in range(0, len(self), step))
 
 
@@ -78,7 +83,7 @@ def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
 def median(stack: Stack) -> np.ndarray:
     """Return the median of each pixel's usable values; zero where there are none."""
     result = np.zeros(stack.shape, np.float32)
-    step = max(1, 4 * CHUNK_PIXELS // (len(stack) * stack.shape[1]))
+    step = max(1, CHUNK_PIXELS // (len(stack) * stack.shape[1]))
     for first in range(0, stack.shape[0], step):
         rows = slice(first, first + step)
         usable = stack.weights[:, rows] > 0

@@ -41,8 +41,7 @@ class Surrogate:
     def weight(self, sums: np.ndarray) -> np.ndarray:
         """Return S on the padded grid, from `Evaluation.weight`."""
         factor = self._convolution.factor
-        # Where only the sharpest frames have data, their curvature exceeds the average's.
-        field = self._convolution.replicate(sums.max(axis=0)) * factor**2
+        field = self._convolution.replicate(sums) * factor**2
         weight = self._convolution.embed(field, "constant")
         # Past an edge, frames with unlike PSFs see light that their average does not. Without a little
         # weight there the surrogate would take that light for free, and overshoot.

@@ -20,6 +20,10 @@ from .scratch import Scratch
 from .tiling import Tiling
 
 
+CACHED_PIXELS = 16_000_000
+"""Enough for 60 frames of a default tile. The rest of a deeper stack is read again on each pass."""
+
+
 @dataclasses.dataclass
 class Frame:
     """What registration learns about one detector."""
@@ -152,7 +156,8 @@ class RegisteredFrames:
         # A visit that crosses the tile on two detectors must count once.
         levels = np.array([self.frames[n].level * self._coverage[tile, n] / area for n in numbers])
         levels *= area / max(self._coverage[tile, n] for n in numbers)
-        return Stack(images, inverse, kernels.stack_stamps(psfs, self._options), levels, corrections[numbers])
+        stamps = kernels.stack_stamps(psfs, self._options)
+        return Stack(images, inverse, stamps, levels, corrections[numbers], CACHED_PIXELS)
 
     def mean_psf_sigma(self) -> float:
         """Return the width of the Gaussian that has the frames' mean noise-equivalent area."""

@@ -1,7 +1,8 @@
 """A survey of dithered, rotated, distorted detectors, written as ``VisitImage`` files with its truth."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import astropy.io.fits
@@ -57,6 +58,8 @@ class Survey:
     """The relative change of the PSF's size from the field's centre to its edge."""
 
     saturation: float = np.inf
+    miscalibration: float = 0.0
+    """The scatter of the visits' unreported errors in flux scale; in position it is 5 times this, in pixels."""
 
     @property
     def _middle(self) -> complex:
@@ -83,7 +86,10 @@ class Survey:
 
         position, deflection = conditions.photons(self.scene, rng)
         position = to_focal_plane(position)
-        position += deflection * self._dilation(position.real)
+        position += deflection * self._dilation(position.real) + 5 * self.miscalibration * complex(
+            *rng.normal(size=2)
+        )
+        to_njy = constant(njy_per_count(ZERO_POINT) * rng.normal(1, self.miscalibration))
         x, y = Box(0, 0, self.size, self.size).grown(_MARGIN).outline(64)
         edge = to_focal_plane(x + 1j * y)
         width, height = (min(side, 2 * self.size) for side in _LARGEST_DETECTOR)
@@ -104,21 +110,24 @@ class Survey:
             header = _tan_header(-origin, turn, parity) | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP"}
             header |= {"A_ORDER": 3, "B_ORDER": 3} | dict.fromkeys(("A_3_0", "A_1_2", "B_2_1", "B_0_3"), bend)
             wcs = AstWcs.from_header(header, box.x0, box.y0)
-            yield number, self._detector(box, image, variance, wcs, conditions, corner, rng)
+            psf = functools.partial(self._stamp, conditions, corner)
+            yield (
+                number,
+                Detector(
+                    box=box, read=self._flawed(box, image, variance, rng), wcs=wcs, psf=psf, to_njy=to_njy
+                ),
+            )
 
     def _dilation(self, x: np.ndarray | float) -> np.ndarray:
         return 1 + self.psf_gradient * np.clip(2 * x / self.size, -4, 4)
 
-    def _detector(
-        self,
-        whole: Box,
-        image: np.ndarray,
-        variance: np.ndarray,
-        wcs: AstWcs,
-        conditions: Conditions,
-        corner: complex,
-        rng: np.random.Generator,
-    ) -> Detector:
+    def _stamp(self, conditions: Conditions, corner: complex, x: float, y: float) -> np.ndarray:
+        return conditions.stamp(float(self._dilation(x + corner.real)))
+
+    def _flawed(
+        self, whole: Box, image: np.ndarray, variance: np.ndarray, rng: np.random.Generator
+    ) -> Callable[[Box], Pixels]:
+        """Add bad pixels, a bad column and saturation, and return the pixels' reader."""
         mask = (rng.random(whole.shape, dtype=np.float32) < 3e-4).astype(np.int32) << _BITS["BAD"]
         mask[:, rng.integers(whole.shape[1])] |= 1 << _BITS["BAD"]
         mask[image > self.saturation] |= 1 << _BITS["SAT"]
@@ -128,13 +137,7 @@ class Survey:
             part = box.within(whole)
             return Pixels.with_bits(image[part], variance[part], mask[part], _BITS)
 
-        return Detector(
-            box=whole,
-            read=read,
-            wcs=wcs,
-            psf=lambda x, y: conditions.stamp(float(self._dilation(x + corner.real))),
-            to_njy=constant(njy_per_count(ZERO_POINT)),
-        )
+        return read
 
     def write_visit(self, directory: Path, visit: int) -> list[Path]:
         """Write a visit's detectors, and return their files."""

@@ -1,0 +1,259 @@
+"""Image quality against the truth, beside other methods: ``python -m benchmarks.quality``."""
+
+import collections
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+import sep
+from astropy.io import fits
+
+from lsst.imagemm import restore
+from lsst.imagemm.simulation.observing import Exposures, observe, trail
+from lsst.imagemm.simulation.scene import PIXEL_SCALE, ZERO_POINT, PixelScene, Scene, counts
+from lsst.imagemm.units import njy_per_count
+
+from . import real_quality, rivals
+from .common import print_table, simulate
+from .real_data import DATA_DIR
+
+SEEDS = (1, 2, 3)
+APERTURE = 10.0
+SPACING = 30
+MAGNITUDES = (18, 19, 20, 21, 22, 23, 23, 24, 24, 24, 25, 25, 25, 25, 25, 25, 26, 26, 26.5, 26.5)
+FALSE_RATE = 1e-4
+
+
+def aperture_sums(image: np.ndarray, x: np.ndarray, y: np.ndarray, radius: float = APERTURE) -> np.ndarray:
+    """Sum an image in circles."""
+    return sep.sum_circle(np.ascontiguousarray(image, float), x, y, radius)[0]
+
+
+def asinh_error(image: np.ndarray, truth: np.ndarray, noise: float) -> float:
+    """Return the rms difference on an asinh scale that is linear below the coadd's noise."""
+    return float(
+        np.sqrt(np.mean((np.arcsinh(image / noise) - np.arcsinh(truth / noise))[12:-12, 12:-12] ** 2))
+    )
+
+
+def blank_flux(image: np.ndarray, truth: np.ndarray, noise: float) -> float:
+    """Return the mean flux of an aperture on empty sky, less the little that is truly there."""
+    blank = scipy.ndimage.maximum_filter(truth, 21, mode="constant", cval=np.inf) < 0.2 * noise
+    return float((image - truth)[blank].mean() * np.pi * APERTURE**2)
+
+
+def jwst_scene() -> tuple[PixelScene, int]:
+    """Return the JWST stamp's significant light as a sky, and its side in grid pixels."""
+    image = fits.getdata(next(DATA_DIR.glob("jwst_f200w_truth/*_stamp.fits"))).astype(float) - 0.0018
+    image = scipy.ndimage.gaussian_filter(image, 1.0)
+    image = np.where(scipy.ndimage.gaussian_filter(image, 2.0) > 0.005, image.clip(0), 0)
+    return PixelScene(image * 22.5 / njy_per_count(ZERO_POINT), 0.0308 / PIXEL_SCALE), 165
+
+
+def star_field(
+    size: int, rng: np.random.Generator, magnitudes: tuple[float, ...]
+) -> tuple[Scene, np.ndarray]:
+    """Return isolated stars at random sub-pixel places, and their magnitudes."""
+    y, x = np.mgrid[SPACING // 2 : size : SPACING, SPACING // 2 : size : SPACING].reshape(2, -1)
+    chosen = rng.permutation(np.resize(magnitudes, len(x)))
+    return Scene.of_stars(x + rng.random(len(x)), y + rng.random(len(x)), chosen), chosen
+
+
+def darkest_ring(image: np.ndarray, stars: np.ndarray) -> float:
+    """Return the lowest mean of an annulus, two pixels wide, stacked over some stars."""
+    radii = np.arange(2.0, 15, 2)
+    sums = [aperture_sums(image, stars["x"], stars["y"], radius).mean() for radius in radii]
+    return float((np.diff(sums) / np.diff(np.pi * radii**2)).min())
+
+
+def peak_ratios(image: np.ndarray, truth: np.ndarray, stars: np.ndarray) -> np.ndarray:
+    """Return each star's brightest pixel over that of the declared PSF."""
+    where = stars["y"].round().astype(int), stars["x"].round().astype(int)
+    return image[where] / truth[where]
+
+
+def resized_psfs(psfs: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Return PSF models that are too wide by some ratios."""
+    middle = psfs.shape[-1] // 2
+    pairs = zip(psfs, 1 / ratios, strict=True)
+    return np.array(
+        [
+            scipy.ndimage.affine_transform(p, [s, s], middle * (1 - s), order=5, mode="nearest")
+            for p, s in pairs
+        ]
+    )
+
+
+def pair_contrast(seed: int, magnitude: float) -> float:
+    """Return the dip between two stars 0.3 arcseconds apart, as its share of the fainter peak."""
+    rng = np.random.default_rng(seed)
+    middle = 31.5 + 31.5j + complex(*rng.random(2))
+    step = 0.3 / PIXEL_SCALE * np.exp(2j * np.pi * rng.random())
+    stars = middle + step * np.array([-0.5, 0.5])
+    latent = restore(
+        *observe(Scene.of_stars(stars.real, stars.imag, magnitude), 64, 33, rng), factor=2
+    ).latent
+    line = (middle + step * np.linspace(-1, 1, 41)) * 2 + 0.5 + 0.5j
+    profile = scipy.ndimage.map_coordinates(latent, [line.imag, line.real])
+    return float(profile[15:26].min() / min(profile[:15].max(), profile[26:].max()))
+
+
+def trail_remains(data: Exposures, **options: object) -> dict[str, float]:
+    """Return what a 30-count trail in the deepest visit adds along its ridge, in coadd sigma."""
+    streak, images = trail(data.images.shape[1:], 30), data.images.copy()
+    images[rivals.frame_weights(data).argmax()] += streak
+    clean, dirty = restore(*data, **options), restore(images, *data[1:], **options)
+    extra = {name: getattr(dirty, name) - getattr(clean, name) for name in ("latent", "restored")}
+    return {
+        name: float(plane[streak > 15].mean() / rivals.coadd_noise(data)) for name, plane in extra.items()
+    }
+
+
+def _images(data: Exposures, truth: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    ours, noise = restore(*data), rivals.coadd_noise(data)
+    tries = (rivals.lucy(data, iterations) for iterations in (5, 15, 50))
+    images = {
+        "mean coadd": rivals.mean_coadd(data)[0],
+        "proper coadd": rivals.proper_coadd(data)[0],
+        "Richardson-Lucy": min(tries, key=lambda image: asinh_error(image, truth, noise)),
+        "paper": restore(*data, method="paper").latent,
+        "latent": ours.latent,
+        "restored": ours.restored,
+    }
+    return images, ours.variance
+
+
+def fields() -> None:
+    """Print the errors on random fields and on the JWST scene."""
+    rows = collections.defaultdict(list)
+    sky, side = jwst_scene()
+    cases = [("simulated", 360, *simulate(360, seed)) for seed in SEEDS]
+    cases += [("JWST", side, sky, observe(sky, side, 33, np.random.default_rng(seed))) for seed in SEEDS]
+    for kind, size, scene, data in cases:
+        truth, noise = scene.render(size, 1, 1.0), rivals.coadd_noise(data)
+        for name, image in _images(data, truth)[0].items():
+            rows[name, kind].append((asinh_error(image, truth, noise), blank_flux(image, truth, noise)))
+    names = dict.fromkeys(name for name, _ in rows)
+    header = ["", "simulated: asinh error", "blank flux", "JWST: asinh error", "blank flux"]
+    table = [[name, *np.mean(rows[name, "simulated"], 0), *np.mean(rows[name, "JWST"], 0)] for name in names]
+    print_table("Against the truth; flux in counts on zero point 27", header, table)
+    settings = {
+        "default": {},
+        "tukey, reject=0": {"loss": "tukey", "reject": 0},
+        "paper": {"method": "paper"},
+    }
+    remains = {
+        name: [trail_remains(simulate(200, seed)[1], **options) for seed in SEEDS]
+        for name, options in settings.items()
+    }
+    table = [
+        [name, *(max((run[key] for run in runs), key=abs) for key in runs[0])]
+        for name, runs in remains.items()
+    ]
+    print_table("A trail's remains in coadd sigma, the worst seed", ["", "latent", "restored"], table)
+
+
+def _detected(image: np.ndarray, psf: np.ndarray, stars: np.ndarray) -> np.ndarray:
+    """Return which stars exceed the matched-filter level that false peaks pass at `FALSE_RATE` a pixel."""
+    score = scipy.signal.fftconvolve(image, psf[::-1, ::-1], "same")
+    where, near = (stars["y"].round().astype(int), stars["x"].round().astype(int)), np.zeros(image.shape)
+    near[where] = stars["flux"]
+    empty = (scipy.ndimage.maximum_filter(near, 13) == 0) & (
+        scipy.ndimage.maximum_filter(near, 41) < counts(22.5)
+    )
+    peaks = np.where(score == scipy.ndimage.maximum_filter(score, 5), score, -np.inf)
+    level = np.sort(peaks[empty])[-round(FALSE_RATE * empty.sum())]
+    return scipy.ndimage.maximum_filter(peaks, 5)[where] > level
+
+
+def stars() -> None:
+    """Print photometry, peaks and completeness on fields of isolated stars."""
+    found, magnitudes, errors = collections.defaultdict(list), [], []
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        scene, chosen = star_field(600, rng, MAGNITUDES)
+        data, truth, points = observe(scene, 600, 33, rng), scene.render(600, 1, 1.0), scene.stars
+        images, variance = _images(data, truth)
+        filters = {"mean coadd": rivals.mean_coadd(data)[1], "proper coadd": rivals.proper_coadd(data)[1]}
+        magnitudes.append(chosen)
+        errors.append(np.sqrt(aperture_sums(variance, points["x"], points["y"])))
+        for name, image in images.items():
+            found[name, "flux"].append(aperture_sums(image, points["x"], points["y"]))
+            found[name, "peak"].append(peak_ratios(image, truth, points))
+            found[name, "seen"].append(_detected(image, filters.get(name, filters["proper coadd"]), points))
+            found[name, "ring"].append([darkest_ring(image, points[chosen <= 19]) / rivals.coadd_noise(data)])
+    magnitude, error = np.concatenate(magnitudes), np.concatenate(errors)
+    found = {key: np.concatenate(values) for key, values in found.items()}
+
+    def by_magnitude(title: str, key: str, shown: tuple[float, ...], statistic) -> None:
+        table = [[name, *(statistic(found[name, key][magnitude == m], m) for m in shown)] for name in images]
+        print_table(title, ["magnitude", *map(str, shown)], table)
+
+    by_magnitude(
+        "Aperture flux over the truth",
+        "flux",
+        (18, 20, 22, 23, 24, 25),
+        lambda flux, m: flux.mean() / counts(m),
+    )
+    by_magnitude(
+        "Peak over the declared PSF's, the mean",
+        "peak",
+        (18, 19, 20, 21, 22, 23, 24),
+        lambda ratio, m: ratio.mean(),
+    )
+    by_magnitude(
+        "... and the worst star", "peak", (18, 19, 20, 21), lambda ratio, m: ratio[np.abs(ratio - 1).argmax()]
+    )
+    by_magnitude(
+        f"Completeness at {FALSE_RATE} false detections a pixel",
+        "seen",
+        (25, 26, 26.5),
+        lambda seen, m: seen.mean(),
+    )
+    pull = (found["restored", "flux"] - counts(magnitude)) / error
+    ranges = {"18-20": (18, 20), "21-23": (21, 23), "24-26.5": (24, 27)}
+    table = [
+        [name, pull[(magnitude >= low) & (magnitude <= high)].std()] for name, (low, high) in ranges.items()
+    ]
+    print_table("Restored: real scatter over the recipe's error", ["magnitude", "ratio"], table)
+    bright = magnitude <= 23
+    table = [
+        [
+            name,
+            f"{np.corrcoef(-np.log(found[name, 'flux'][bright]), magnitude[bright])[0, 1]:.5f}",
+            found[name, "ring"].min(),
+        ]
+        for name in images
+    ]
+    print_table(
+        "Other measures", ["", "magnitude correlation, 18-23", "darkest ring at 18-19, coadd sigma"], table
+    )
+    table = [[m, *(pair_contrast(seed, m) for seed in SEEDS)] for m in (18, 19, 20, 21)]
+    print_table(
+        'Two stars 0.3" apart at factor 2: dip over peak',
+        ["magnitude", *(f"seed {seed}" for seed in SEEDS)],
+        table,
+    )
+
+
+def real() -> None:
+    """Print the checks on DECam and HSC data."""
+    data = real_quality.registered_decam("z")
+    scores = [real_quality.left_out(data, index) for index in range(len(data.images))]
+    print_table(
+        "DECam z: chi2 a source pixel of a left-out frame",
+        ["frame", *scores[0]],
+        ([n, *row.values()] for n, row in enumerate(scores)),
+    )
+    scores = {field: real_quality.against_hubble(field) for field in (14, 54)}
+    print_table(
+        "HSC i: residual against HST, over HST's rms",
+        ["field", *scores[14]],
+        ([n, *row.values()] for n, row in scores.items()),
+    )
+
+
+if __name__ == "__main__":
+    fields()
+    stars()
+    real()

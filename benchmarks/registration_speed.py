@@ -1,0 +1,118 @@
+"""Our registration beside reproject and SWarp, on one core each, from a file to the pixels."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+from reproject import reproject_adaptive, reproject_interp
+
+from lsst.imagemm.inputs.ast_wcs import AstWcs
+from lsst.imagemm.options import SolverOptions
+from lsst.imagemm.registration.detector import Detector, Pixels, constant
+from lsst.imagemm.registration.geometry import Box, Grid
+from lsst.imagemm.registration.register import RegisteredFrames
+from lsst.imagemm.registration.tiling import Tiling
+
+from .common import print_table, timed
+
+SIGMA = 1.4
+
+
+def tan_header(size: int, degrees: float = 0.0, scale: float = 1.0, offset: float = 0.0) -> fits.Header:
+    """Return the header of a square image, turned and scaled about its middle."""
+    turn = np.exp(1j * np.radians(degrees)) * scale * 0.2 / 3600
+    cards = {"NAXIS": 2, "NAXIS1": size, "NAXIS2": size, "CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+    cards |= {"RADESYS": "ICRS", "EQUINOX": 2000.0, "CRVAL1": 10.0, "CRVAL2": -30.0}
+    cards |= dict.fromkeys(("CRPIX1", "CRPIX2"), (size + 1) / 2 + offset)
+    return fits.Header(
+        cards | {"CD1_1": -turn.real, "CD1_2": turn.imag, "CD2_1": turn.imag, "CD2_2": turn.real}
+    )
+
+
+def draw_stars(size: int, x: np.ndarray, y: np.ndarray, sigma: float) -> np.ndarray:
+    """Return an image of unit-flux Gaussians."""
+    rows, columns = (np.exp(-0.5 * ((np.arange(size)[:, None] - axis) / sigma) ** 2) for axis in (y, x))
+    return (rows @ columns.T / (2 * np.pi * sigma**2)).astype(np.float32)
+
+
+def star_errors(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
+    """Return the worst errors of `draw_stars`' stars: in flux, in position, and of a pixel over the peak."""
+    offsets = np.arange(-9, 10)
+    rows, columns = (
+        y.round().astype(int)[:, None, None] + offsets[:, None],
+        x.round().astype(int)[:, None, None] + offsets,
+    )
+    stamps, dy, dx = image[rows, columns].astype(float), rows - y[:, None, None], columns - x[:, None, None]
+    flux = stamps.sum(axis=(1, 2))
+    shift = np.hypot((stamps * dx).sum(axis=(1, 2)), (stamps * dy).sum(axis=(1, 2))) / flux
+    pixel = stamps * 2 * np.pi * SIGMA**2 - np.exp(-0.5 * (dx**2 + dy**2) / SIGMA**2)
+    return np.abs(flux - 1).max(), shift.max(), np.abs(pixel).max()
+
+
+def _ours(path: Path, target: fits.Header) -> np.ndarray:
+    image, header = fits.getdata(path, header=True)
+    whole, grid = (
+        Box(0, 0, *image.shape),
+        Grid(AstWcs.from_header(target), Box(0, 0, target["NAXIS1"], target["NAXIS2"])),
+    )
+
+    def read(box: Box) -> Pixels:
+        return Pixels.with_bits(
+            image[box.within(whole)], np.ones(box.shape, np.float32), np.zeros(box.shape, np.int32), {}
+        )
+
+    detector = Detector(
+        box=whole,
+        read=read,
+        wcs=AstWcs.from_header(header),
+        psf=lambda x, y: np.ones((1, 1)),
+        to_njy=constant(1),
+    )
+    with tempfile.TemporaryFile() as file:
+        frames = RegisteredFrames(
+            grid, Tiling(grid.box, 10**4, 0), file, (), 3, SolverOptions(method="paper")
+        )
+        frames.prepare(0, detector)()
+        return frames.scratch.open(0)[0][0]
+
+
+def _swarp(path: Path, target: fits.Header) -> np.ndarray:
+    target.totextfile(path.with_name("coadd.head"), endcard=True, overwrite=True)
+    settings = (
+        "-SUBTRACT_BACK N -RESAMPLING_TYPE LANCZOS3 -NTHREADS 1 -WRITE_XML N -VERBOSE_TYPE QUIET -COMBINE N"
+    )
+    program = shutil.which("SWarp") or "swarp"
+    subprocess.run([program, path.name, *settings.split()], cwd=path.parent, check=True, capture_output=True)
+    image, header = fits.getdata(path.with_suffix(".resamp.fits"), header=True)
+    top, left = (round(target[key] - header[key]) for key in ("CRPIX2", "CRPIX1"))
+    return np.pad(image, [(top, 0), (left, 0)])
+
+
+def registration(size: int = 2048) -> None:
+    """Print each tool's time and errors on a rotated, rescaled frame of stars 3.3 pixels wide."""
+    source, target = tan_header(size, 27, 1.02, 0.3), tan_header(size)
+    lattice = np.mgrid[size // 4 : 3 * size // 4 : 40, size // 4 : 3 * size // 4 : 40].reshape(2, -1)
+    x, y = lattice + np.random.default_rng(1).random(lattice.shape)
+    pixels = draw_stars(size, *WCS(source).world_to_pixel(WCS(target).pixel_to_world(x, y)), SIGMA / 1.02)
+    tools = {
+        "ImageMM (with weights and masks)": _ours,
+        "reproject_interp, bicubic": lambda *job: reproject_interp(*job, order="bicubic")[0] / 1.02**2,
+        "reproject_adaptive": lambda *job: reproject_adaptive(*job, conserve_flux=True)[0],
+    }
+    if shutil.which("SWarp") or shutil.which("swarp"):
+        tools["SWarp, Lanczos-3"] = _swarp
+    else:
+        print("\nSWarp is not installed (Debian: swarp), so it is left out.")
+    with tempfile.TemporaryDirectory() as directory:
+        fits.writeto(path := Path(directory, "frame.fits"), pixels, source)
+        results = {name: timed(tool, path, target, repeats=2) for name, tool in tools.items()}
+    rows = ([name, seconds, *star_errors(image, x, y)] for name, (seconds, image) in results.items())
+    print_table(
+        f"Registering {size}^2 pixels; the worst star's errors",
+        ["", "seconds", "flux", "position", "pixel / peak"],
+        rows,
+    )
