@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from lsst.ctrl.bps.parsl.configuration import get_bps_config_value
-from lsst.ctrl.bps.parsl.sites import Local
 from parsl.executors import HighThroughputExecutor
 from parsl.providers import LocalProvider
+
+from lsst.ctrl.bps.parsl.configuration import get_bps_config_value
+from lsst.ctrl.bps.parsl.sites import Local
 
 __all__ = ["LoopbackSite"]
 

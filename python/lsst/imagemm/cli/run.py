@@ -7,6 +7,7 @@ from typing import Any
 
 import astropy.io.fits
 import numpy as np
+
 from lsst.daf.butler import Butler, CollectionType
 from lsst.pipe.base import Pipeline
 

@@ -7,11 +7,11 @@ from typing import Any, Self
 import astropy.io.fits
 import astropy.wcs
 import numpy as np
+
 from lsst.images import Box, SkyFrame, SkyProjection, Transform
 
 # lsst.images has no public way in for AST objects, and only this module makes one of astshim and PyAST.
 from lsst.images._transforms import _ast
-
 from lsst.images.cameras import CameraFrameSet
 
 from ..errors import InputError

@@ -4,9 +4,10 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import astropy.units
-import lsst.images
 import numpy as np
 from astro_metadata_translator import ObservationInfo
+
+import lsst.images
 from lsst.images import cameras
 from lsst.images.psfs import PiffWrapper
 
@@ -51,7 +52,7 @@ def _to_njy(unit: Any, scaling: Any) -> Field | None:
         return constant(unit.to(astropy.units.nJy))
     for power in (1, -1) if unit is not None and scaling is not None else ():
         if (product := unit * scaling.unit**power).is_equivalent(astropy.units.nJy):
-            return lambda x, y: scaling(x=x, y=y) ** power * product.to(astropy.units.nJy)  # noqa: B023
+            return lambda x, y: scaling(x=x, y=y) ** power * product.to(astropy.units.nJy)
     return None
 
 

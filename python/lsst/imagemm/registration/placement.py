@@ -10,9 +10,9 @@ import numpy as np
 from ..core.kernels import normalize
 from ..errors import InputError
 from ..limits import check_psf_shape
+from .detector import Psf
 from .geometry import Box, Grid, Wcs, pixel_sides, unit_vectors
 from .lanczos import warp_stamp
-from .detector import Psf
 from .tiling import Tiling
 
 _MAX_STRETCH = 3.0

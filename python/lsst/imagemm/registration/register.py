@@ -19,7 +19,6 @@ from .placement import Lattice, Placement, draw_psf, needed_box
 from .scratch import Scratch
 from .tiling import Tiling
 
-
 CACHED_PIXELS = 16_000_000
 """Enough for 60 frames of a default tile. The rest of a deeper stack is read again on each pass."""
 

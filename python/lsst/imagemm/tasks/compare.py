@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
-import numpy as np
 from lsst.pipe.base import connectionTypes
 
 from ..inputs import handles

@@ -8,9 +8,10 @@ from typing import Any
 
 import astropy.table
 import astropy.units
+import numpy as np
+
 import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
-import numpy as np
 from lsst.pipe.base import connectionTypes
 
 from ..core.runtime import limit_cores
@@ -254,6 +255,8 @@ class ImageMMTask(pipe_base.PipelineTask):
         )
         self.log.info("Registering %d inputs onto %d tiles, on %d cores.", frames, len(tiling.tiles), count)
         self.metadata["cores"] = count
+        if budgets:
+            self.metadata["memory_budget"] = float(budgets[setting] / MEGABYTE)
         return Workers(count)
 
     def _time(self, stage: str) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+
 from lsst.pipe.base import AlgorithmError
 
 from ..core.stack import Stack, coadd

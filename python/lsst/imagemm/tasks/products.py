@@ -66,6 +66,7 @@ class Product:
 
     def _to_cell_coadd(self, metadata: dict[str, Any]) -> Any:
         import astropy.units
+
         from lsst import images
         from lsst.images import cells
 

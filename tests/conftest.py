@@ -1,0 +1,79 @@
+"""Fixtures that several test files share."""
+
+import os
+import tarfile
+
+import hypothesis
+import numpy as np
+import pytest
+
+from benchmarks.real_data import DATA_DIR
+from lsst.imagemm.core.runtime import limit_cores
+from lsst.imagemm.simulation.observing import observe
+from lsst.imagemm.simulation.scene import Scene
+from lsst.imagemm.simulation.survey import Survey
+
+from .helpers import imagemm
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+limit_cores(1)
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    if not DATA_DIR.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"no test data in {DATA_DIR}: set IMAGEMM_TESTDATA_DIR"
+        )
+    return DATA_DIR
+
+
+@pytest.fixture
+def stack_repo(data_dir, tmp_path):
+    """A repository that the Science Pipelines wrote."""
+    with tarfile.open(data_dir / "afw_reference" / "butler_repo.tar.gz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "repo"
+
+
+@pytest.fixture(scope="session")
+def small_scene():
+    return Scene.of_stars(
+        np.array([16.3, 45.6, 30.1]), np.array([15.8, 20.4, 47.5]), np.array([19, 20.5, 22])
+    )
+
+
+@pytest.fixture(scope="session")
+def small_exposures(small_scene):
+    return observe(small_scene, 64, 6, np.random.default_rng(7))
+
+
+@pytest.fixture
+def data(small_exposures):
+    """Six registered 64 x 64 exposures of three stars, which a test may change."""
+    return small_exposures._make(planes.copy() for planes in small_exposures)
+
+
+@pytest.fixture(scope="session")
+def survey():
+    """Bright stars, two of them on the line where tiles and patches of 64 pixels meet."""
+    x, y = np.array([20.3, 63.6, 105.2, 33.9, 96.5]), np.array([24.7, 30.2, 22.5, 100.1, 64.0])
+    return Survey(Scene.of_stars(x, y, np.array([18, 18.5, 18.2, 19, 18.8])), 128)
+
+
+@pytest.fixture(scope="session")
+def survey_dir(survey, tmp_path_factory):
+    directory = tmp_path_factory.mktemp("survey")
+    for visit in range(1, 9):
+        survey.write_visit(directory, visit)
+    survey.write_truth(directory / "truth.fits")
+    return directory
+
+
+@pytest.fixture(scope="session")
+def survey_repo(survey_dir):
+    imagemm("ingest", survey_dir / "repo", *survey_dir.glob("visit-*"), "--grid", survey_dir / "truth.fits")
+    return survey_dir / "repo"

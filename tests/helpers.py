@@ -1,0 +1,73 @@
+"""Running the commands, and measuring stars."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import uuid
+from pathlib import Path
+
+import numpy as np
+import pytest
+from lsst.daf.butler import Butler
+from lsst.pipe.base import Pipeline
+
+from lsst.imagemm.cli.execution import execute
+from lsst.imagemm.cli.main import cli
+from lsst.imagemm.inputs.afw_objects import have_afw
+
+ROOT = Path(__file__).parents[1]
+PIPELINES = ROOT / "pipelines"
+ENVIRONMENT = {
+    **os.environ,
+    "IMAGEMM_DIR": str(ROOT),
+    "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+}
+ENVIRONMENT.pop("IMAGEMM_DEBUG", None)
+
+needs_afw = pytest.mark.skipif(not have_afw(), reason="needs lsst.afw, from the Science Pipelines")
+needs_no_afw = pytest.mark.skipif(have_afw(), reason="tests an environment without lsst.afw")
+
+
+def imagemm(*arguments):
+    """Run the command in this process, so that errors arrive as exceptions."""
+    cli.main([str(argument) for argument in arguments], standalone_mode=False)
+
+
+def shell(*command, check=True, env=ENVIRONMENT, **options):
+    result = subprocess.run(
+        list(map(str, command)), env=env, text=True, capture_output=True, timeout=600, **options
+    )
+    assert not check or result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
+    return result
+
+
+def pipetask_command(repo, pipeline, inputs, run, *options):
+    where = ["-b", repo, "-i", inputs, "--output-run", run]
+    return ["pipetask", "run", *where, "-p", PIPELINES / pipeline, "--register-dataset-types", *options]
+
+
+@contextlib.contextmanager
+def run_task(repo, pipeline="native.yaml", inputs="imagemm/inputs", cores=1, **config):
+    """Run a pipeline in this process, and yield a function that gets a dataset of its one patch."""
+    pipeline, run = Pipeline.from_uri(PIPELINES / pipeline), f"test/{uuid.uuid4().hex}"
+    for key, value in config.items():
+        pipeline.addConfigOverride("imagemm", key, value)
+    with Butler.from_config(repo, writeable=True) as butler:
+        execute(butler, pipeline, inputs.split(","), run, "", cores)
+    with Butler.from_config(repo, collections=run) as butler:
+        yield lambda name: butler.get(*butler.query_datasets(name))
+
+
+def measure(image, x, y, radius):
+    """Return the flux and centroid in a circle."""
+    rows, columns = np.indices(image.shape)
+    inside = np.where(np.hypot(columns - x, rows - y) <= radius, image.astype(float), 0)
+    flux = inside.sum()
+    return flux, (inside * columns).sum() / flux, (inside * rows).sum() / flux
+
+
+def gaussian_stamp(sigma, shape=(15, 15)):
+    y, x = (np.arange(side) - (side - 1) / 2 for side in shape)
+    stamp = np.exp(-0.5 * (x**2 + y[:, None] ** 2) / sigma**2)
+    return stamp / stamp.sum()

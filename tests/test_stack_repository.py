@@ -1,0 +1,273 @@
+"""A repository that the Science Pipelines wrote, with afw and without."""
+
+import json
+import os
+import sys
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.wcs import WCS
+from lsst.daf.butler import Butler
+
+from lsst.imagemm.inputs.handles import read_patch_image
+
+from .helpers import ENVIRONMENT, ROOT, imagemm, measure, needs_afw, pipetask_command, run_task, shell
+
+INPUTS = "INSTR/defaults"
+
+
+@pytest.fixture
+def true_stars(data_dir):
+    return json.loads((data_dir / "afw_reference/butler_repo_reference/truth.json").read_text())["stars"]
+
+
+def assert_true_stars(image, places, stars):
+    """Check each star, taking the pixels of the close pair to the nearer one."""
+    rows, columns = np.indices(image.shape)
+    nearest = np.argmin([np.hypot(columns - x, rows - y) for x, y in places], axis=0)
+    for index, ((x, y), star) in enumerate(zip(places, stars, strict=True)):
+        flux, *place = measure(image * (nearest == index), x, y, 6)
+        assert flux == pytest.approx(star["flux_nJy"], rel=0.03)
+        assert np.hypot(place[0] - x, place[1] - y) < 0.05
+
+
+def latent_of(repo, run, storage_class):
+    with Butler.from_config(repo, collections=run) as butler:
+        return read_patch_image(butler.getDeferred(*butler.query_datasets("deepCoadd_latent")), storage_class)
+
+
+def run_without_afw(repo):
+    """The Science Pipelines come through PYTHONPATH, so a process without it has no afw."""
+    environment = {**ENVIRONMENT, "PYTHONPATH": str(ROOT / "python")}
+    if shell(sys.executable, "-c", "import lsst.afw", env=environment, check=False).returncode == 0:
+        pytest.skip("afw is installed in this Python itself")
+    command = pipetask_command(
+        repo, "without_stack.yaml", INPUTS, "plain", "-c", "imagemm:use_visit_summary=psf,wcs,photoCalib"
+    )
+    shell(*command, env=environment)
+    return latent_of(repo, "plain", "CellCoadd")
+
+
+def test_pipetask_without_afw(stack_repo, true_stars, tmp_path):
+    latent = run_without_afw(stack_repo)
+    assert latent.grid.box == (90, 90, 210, 210)
+    assert_true_stars(latent.image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
+    imagemm("compare", stack_repo, "-i", f"plain,{INPUTS}", "-o", tmp_path / "report")
+    assert "the standard coadd" in (tmp_path / "report/report_0_4_i.html").read_text()
+    with Butler.from_config(stack_repo) as butler:
+        catalog = butler.get(
+            *butler.query_datasets("deepCoadd_latent_catalog", "plain/comparison/*", find_first=False)
+        )
+    # That coadd is on zero point 27.
+    brightest = catalog[catalog["coadd_flux"].argmax()]
+    assert (brightest["coadd_flux"], brightest["restored_flux"]) == pytest.approx((3e6, 3e6), rel=0.05)
+
+
+def test_downloaded_calexps_are_inputs(stack_repo, true_stars, tmp_path):
+    imagemm("run", *stack_repo.glob("**/calexp_*.fits"), "-o", tmp_path / "out", "--cores", 1)
+    image, header = fits.getdata(tmp_path / "out/latent_i.fits", header=True)
+    places = [WCS(header).world_to_pixel(SkyCoord(*star["radec_deg"], unit="deg")) for star in true_stars]
+    assert_true_stars(image, places, true_stars)
+
+
+@needs_afw
+def test_pipetask_with_afw_agrees_with_pipetask_without(stack_repo, true_stars, tmp_path):
+    other = tmp_path / "other"
+    shell("cp", "-r", stack_repo, other)
+    shell(
+        *pipetask_command(
+            stack_repo, "stack.yaml", INPUTS, "afw", "-c", "imagemm:use_visit_summary=psf,wcs,photoCalib"
+        )
+    )
+    latent = latent_of(stack_repo, "afw", "ExposureF")
+    assert_true_stars(latent.image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
+    np.testing.assert_allclose(latent.image, run_without_afw(other).image, atol=1e-4 * latent.image.max())
+
+
+@needs_afw
+@pytest.mark.parametrize("factor", [1, 2])
+def test_the_latent_is_an_ordinary_exposure(stack_repo, true_stars, factor):
+    from lsst.afw import display, table
+    from lsst.geom import SpherePoint, degrees
+    from lsst.meas.algorithms import SourceDetectionTask
+
+    with run_task(stack_repo, "stack.yaml", INPUTS, factor=factor) as get:
+        latent = get("deepCoadd_latent")
+    with Butler.from_config(stack_repo, collections=INPUTS) as butler:
+        coadd = butler.get(*butler.query_datasets("deepCoadd"))
+    if factor == 1:
+        assert (latent.getBBox(), latent.wcs) == (coadd.getBBox(), coadd.wcs)
+    places = [latent.wcs.skyToPixel(SpherePoint(*star["radec_deg"], degrees)) for star in true_stars]
+    flux, *place = measure(latent.image.array, *(places[1] - latent.getBBox().getMin()), 6 * factor)
+    assert flux == pytest.approx(3e6, rel=0.03)
+    assert place == pytest.approx(list(places[1] - latent.getBBox().getMin()), abs=0.05 * factor)
+    assert (latent.filter.bandLabel, latent.filter.physicalLabel) == ("i", "INSTR-i")
+    assert latent.photoCalib.getCalibrationMean() == 1 and latent.metadata["BUNIT"] == "nJy"
+    assert latent.psf.getSigma() == [1.0, 1.1][factor - 1] and "CLIPPED" in latent.mask.getMaskPlaneDict()
+    assert latent.metadata["IMM00001"] == "visit 1 detector 42: used."
+    display.Display(backend="virtualDevice").mtv(latent)
+    config = SourceDetectionTask.ConfigClass()
+    config.reEstimateBackground = config.doTempLocalBackground = False
+    schema = table.SourceTable.makeMinimalSchema()
+    sources = (
+        SourceDetectionTask(schema=schema, config=config).run(table.SourceTable.make(schema), latent).sources
+    )
+    peaks = [peak.getF() for source in sources for peak in source.getFootprint().peaks]
+    assert all(min((peak - place).computeNorm() for peak in peaks) < 1 for place in places)
+
+
+def put(butler, value, name, storage_class, **data_id):
+    from lsst.daf.butler import DatasetType
+
+    butler.registry.registerDatasetType(
+        DatasetType(name, list(data_id), storage_class, universe=butler.dimensions)
+    )
+    butler.put(value, name, data_id)
+
+
+def flat_sky(exposure, level):
+    from lsst.afw import image, math
+
+    background = math.BackgroundMI(exposure.getBBox(), image.MaskedImageF(image.ImageF(2, 2, level)))
+    styles = math.Interpolate.CONSTANT, math.REDUCE_INTERP_ORDER, math.ApproximateControl.UNKNOWN
+    return math.BackgroundList((background, *styles, 0, 0, False))
+
+
+@needs_afw
+@pytest.mark.parametrize("instrument", ["HSC", "LSSTCam"])
+def test_the_instruments_pipelines_treat_calexps_as_the_coadd_does(
+    stack_repo, true_stars, instrument, tmp_path
+):
+    from lsst.afw.detection import GaussianPsf
+    from lsst.afw.image import PhotoCalib
+
+    names = {
+        "HSC": ("calexp", "finalVisitSummary", "deepCoaddVisits", "deepCoadd"),
+        "LSSTCam": (
+            "preliminary_visit_image",
+            "visit_summary",
+            "deep_coadd_visit_selection",
+            "deep_coadd_predetection",
+        ),
+    }[instrument]
+    patch = {"skymap": "discrete_small", "tract": 0, "patch": 4, "band": "i"}
+    with Butler.from_config(stack_repo, collections=INPUTS, run="survey") as butler:
+        for visit in (3, 2, 1):
+            data_id = {"instrument": "INSTR", "visit": visit}
+            calexp = butler.get("calexp", data_id, detector=42)
+            # Only the summary and the sky correction can put these right.
+            calexp.setPsf(GaussianPsf(15, 15, 4.0))
+            calexp.setPhotoCalib(PhotoCalib(1.0))
+            calexp.setWcs(butler.get("calexp.wcs", data_id, visit=visit % 3 + 1, detector=42))
+            if instrument == "HSC":
+                calexp.image.array += 100 * visit
+                put(butler, flat_sky(calexp, 100 * visit), "skyCorr", "Background", **data_id, detector=42)
+            put(butler, calexp, names[0], "ExposureF", **data_id, detector=42)
+            put(butler, butler.get("visitSummary", data_id), names[1], "ExposureCatalog", **data_id)
+        put(butler, {1: True, 2: True}, names[2], "StructuredDataDict", instrument="INSTR", **patch)
+        put(butler, butler.get("deepCoadd", patch), names[3], "ExposureF", **patch)
+    shell(*pipetask_command(stack_repo, f"{instrument}.yaml", f"survey,{INPUTS}", "result"))
+    places = [np.subtract(star["tract_xy"], 90) for star in true_stars]
+    assert_true_stars(latent_of(stack_repo, "result", "ExposureF").image, places, true_stars)
+    with Butler.from_config(stack_repo, collections="result") as butler:
+        visits, metrics = (butler.get(f"deepCoadd_latent_{name}", patch) for name in ("visits", "metrics"))
+    assert list(visits["used"]) == [True, True, False] and "not selected" in visits["reason"][2]
+    assert (
+        metrics["baseline"] == "coadd"
+        and metrics["latent"]["star_radius"] < 0.7 * metrics["coadd"]["star_radius"]
+    )
+    imagemm("compare", stack_repo, "-i", f"result,survey,{INPUTS}", "-o", tmp_path / "report")
+    assert os.listdir(tmp_path / "report") == ["report_0_4_i.html"]
+
+
+def afw_warp(calexp, coadd):
+    from lsst.afw import geom, image, math
+    from lsst.meas.algorithms import WarpedPsf
+
+    calexp.maskedImage = calexp.photoCalib.calibrateImage(calexp.maskedImage)
+    warp = image.ExposureF(coadd.getBBox(), coadd.wcs)
+    math.warpExposure(warp, calexp, math.WarpingControl("lanczos3"))
+    warp.setPsf(WarpedPsf(calexp.psf, geom.makeWcsPairTransform(calexp.wcs, coadd.wcs)))
+    warp.setPhotoCalib(image.PhotoCalib(1.0))
+    return warp
+
+
+@needs_afw
+def test_direct_warps_as_inputs(stack_repo, true_stars):
+    with Butler.from_config(stack_repo, collections=INPUTS, run="warps") as butler:
+        coadd = butler.get(*butler.query_datasets("deepCoadd"))
+        for ref in butler.query_datasets("calexp"):
+            data_id = {
+                "instrument": "INSTR",
+                "visit": ref.dataId["visit"],
+                "skymap": "discrete_small",
+                "tract": 0,
+                "patch": 4,
+            }
+            put(butler, afw_warp(butler.get(ref), coadd), "deepCoadd_directWarp", "ExposureF", **data_id)
+    with run_task(stack_repo, "stack.yaml", f"warps,{INPUTS}", input_format="warp") as get:
+        image = get("deepCoadd_latent").image.array
+    assert_true_stars(image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
+
+
+@needs_afw
+@pytest.mark.parametrize("visit", [1, 2, 3])
+def test_registration_agrees_with_afws(stack_repo, visit):
+    from lsst.geom import Point2D
+
+    from lsst.imagemm.inputs.afw_objects import from_exposure
+    from lsst.imagemm.registration.geometry import Grid
+
+    from .test_registration import register
+
+    with Butler.from_config(stack_repo, collections=INPUTS) as butler:
+        calexp, coadd = (
+            butler.get("calexp", visit=visit, detector=42),
+            butler.get(*butler.query_datasets("deepCoadd")),
+        )
+    image, weight, psf, _ = register(
+        from_exposure(calexp), Grid(*(getattr(from_exposure(coadd), key) for key in ("wcs", "box")))
+    )
+    warp = afw_warp(calexp, coadd)
+    both = (weight > 0) & np.isfinite(warp.image.array)
+    assert both.mean() > 0.7
+    np.testing.assert_allclose(image[both], warp.image.array[both], atol=0.015 * image.max())
+    theirs = warp.psf.computeKernelImage(Point2D(149.5, 149.5))
+    row, column, middle = -theirs.getY0(), -theirs.getX0(), len(psf) // 2
+    core = theirs.array[row - 8 : row + 9, column - 8 : column + 9]
+    np.testing.assert_allclose(
+        psf[middle - 8 : middle + 9, middle - 8 : middle + 9], core, atol=0.02 * core.max()
+    )
+
+
+@needs_afw
+@pytest.mark.parametrize("name", ["hsc_rings_v1", "lsst_cells_v1"])
+def test_legacy_and_cell_sky_maps_give_their_patches(data_dir, name):
+    import pickle
+
+    from lsst.afw.detection import GaussianPsf
+    from lsst.afw.image import ExposureF, PhotoCalib
+    from lsst.geom import Box2I, Extent2I
+    from lsst.pipe.base import InMemoryDatasetHandle
+
+    from lsst.imagemm import ImageMMTask
+
+    from .helpers import gaussian_stamp
+
+    sky_map = pickle.loads((data_dir / f"afw_reference/skymap/{name}.pickle").read_bytes())
+    tract = sky_map[9813]
+    outer = tract[0].getOuterBBox()
+    calexp = ExposureF(Box2I(outer.getMin() + Extent2I(20, 30), Extent2I(61, 61)), tract.getWcs())
+    calexp.image.array[:], calexp.variance.array[:] = 1e4 * gaussian_stamp(2, (61, 61)), 1
+    calexp.setPsf(GaussianPsf(21, 21, 2.0))
+    calexp.setPhotoCalib(PhotoCalib(2.0))
+    data_id = {"skymap": name, "tract": 9813, "patch": 0, "band": "i"}
+    latent = (
+        ImageMMTask()
+        .run(data_id=data_id, sky_map=sky_map, exposures=[InMemoryDatasetHandle(calexp, visit=1, detector=1)])
+        .latent
+    )
+    assert latent.getBBox() == outer
+    assert measure(latent.image.array[:200, :200], 50, 60, 7) == pytest.approx((2e4, 50, 60), rel=2e-3)
