@@ -1,1 +1,1 @@
-"""Benchmarks, run from the checkout with ``python -m benchmarks.NAME``, and what the tests share with them."""
+"""Benchmarks, run with ``python -m benchmarks.NAME``, and what the tests share with them."""

@@ -104,7 +104,7 @@ def whole_patch(directory: Path, baseline_seconds: float) -> None:
     print_table("Its stages", ["stage", "seconds"], stages.items())
     iterations, converged = run.metadata["tile_iterations"], run.metadata["tile_converged"]
     print(
-        f"  {sum(converged)} of {len(converged)} tiles converged, in {np.mean(iterations):.1f} iterations on average"
+        f"  {sum(converged)} of {len(converged)} tiles converged; mean iterations {np.mean(iterations):.1f}"
     )
     runs = {1: run_pipetask(repo, 1), 2: run}
     rows = [
@@ -118,8 +118,8 @@ def depth(directory: Path) -> None:
     """Show that memory follows the budget and time the number of visits."""
     rows = []
     for visits in (33, 330):
-        run = run_pipetask(make_repository(directory, 760, visits), 2, "-c", "imagemm:memory_budget=2500")
+        run = run_pipetask(make_repository(directory, 500, visits), 2, "-c", "imagemm:memory_budget=2500")
         rows.append(
             [visits, run.seconds, sum(run.metadata[f"seconds_{stage}"] for stage in STAGES), run.megabytes]
         )
-    print_table("760^2 with memory_budget=2500", ["visits", "seconds", "in the task", "peak MB"], rows)
+    print_table("500^2 with memory_budget=2500", ["visits", "seconds", "in the task", "peak MB"], rows)

@@ -202,7 +202,8 @@ def test_the_report_blinks_in_a_browser(compared, tmp_path):
     page = (compared / "report_0_0_i.html").read_text()
     assert not re.search(r'(src|href)="(?!data:)', page)
     probe = """<script>onload = () => {
-        const visible = () => [...document.querySelectorAll("#pictures img")].filter(i => i.offsetWidth).map(i => i.alt);
+        const all = [...document.querySelectorAll("#pictures img")];
+        const visible = () => all.filter(i => i.offsetWidth).map(i => i.alt);
         const seen = [[...document.images].filter(i => i.naturalWidth).length, visible()];
         document.querySelectorAll("button")[1].click();
         seen.push(visible());

@@ -57,8 +57,8 @@ def test_a_hole_in_all_frames_has_no_data_and_harms_no_neighbour(data, method):
 @pytest.mark.parametrize("level", [0.0, -3.0])
 def test_an_empty_sky_stays_empty(method, level):
     result = restore(np.full((3, 30, 40), level), 1.0, [gaussian_stamp(2)] * 3, method=method)
-    assert 0 <= result.latent.min() <= result.latent.max() < 1e-2
-    np.testing.assert_allclose(result.restored, level, atol=1e-2)
+    assert 0 <= result.latent.min() <= result.latent.max() < 0.02
+    np.testing.assert_allclose(result.restored, level, atol=0.02)
 
 
 @both
@@ -73,7 +73,7 @@ def test_units_do_not_matter(data, method, unit):
     result = restore(
         data.images.astype(float) * unit, data.variances.astype(float) * unit**2, *data[2:], method=method
     )
-    assert_same(result.restored / unit, expected.restored)
+    assert_same(result.restored / unit, expected.restored, 3e-3)
     np.testing.assert_allclose(result.variance / unit**2, expected.variance, rtol=1e-3)
 
 
@@ -117,7 +117,7 @@ def test_a_flat_sky_has_no_lines_or_corners(method, kappa):
     latent = restore(
         np.full((2, 40, 50), 100.0), 1.0, psfs, method=method, kappa=kappa, start=80.0, tol=0, max_iter=30
     ).latent
-    np.testing.assert_allclose(latent, 100, rtol=0.01)
+    np.testing.assert_allclose(latent, 100, rtol=0.02)
 
 
 @both

@@ -117,7 +117,7 @@ def test_fits_as_people_save_it(tmp_path, hdus, zipped):
     if zipped:
         path.write_bytes(gzip.compress(path.read_bytes()))
     np.testing.assert_array_equal(FitsName(path).read("image")[0], PIXELS)
-    path.write_bytes(path.read_bytes()[: -200 if zipped else -2900])
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 if zipped else -2900])
     with pytest.raises(InputError, match="truncated"):
         FitsName(path).read("image")
 
@@ -144,7 +144,7 @@ def test_sky_noise_and_psf_are_estimated_and_logged(tmp_path, caplog):
         )
     pixels, noise, psf = frame.read(frame.box), np.sqrt(np.median(data.variances)), frame.psf(0, 0)
     assert band == "i" and frame.to_njy(0, 0) == pytest.approx(10)
-    assert np.nanmedian(pixels.image - data.images[0]) == pytest.approx(0, abs=0.05 * noise)
+    assert np.nanmedian(pixels.image - data.images[0]) == pytest.approx(0, abs=0.05 * float(noise))
     assert np.sqrt(np.median(pixels.variance)) == pytest.approx(noise, rel=0.08)
     core = psf[len(psf) // 2 - 5 : len(psf) // 2 + 6, len(psf) // 2 - 5 : len(psf) // 2 + 6] / psf.sum()
     np.testing.assert_allclose(core, data.psfs[0, 7:18, 7:18], atol=0.04 * data.psfs.max())
@@ -181,5 +181,8 @@ def test_a_psfex_file_and_a_tpv_wcs(data_dir):
     header, points = fits.getheader(row["image"], 1), np.array([[0.0, 240], [10, 200]])
     sky = WCS(header, fix=False).pixel_to_world(*points).icrs
     np.testing.assert_allclose(
-        AstWcs.from_header(header).pixel_to_sky(*points), [sky.ra.radian, sky.dec.radian], rtol=0, atol=5e-9
+        np.mod(AstWcs.from_header(header).pixel_to_sky(*points), 2 * np.pi),
+        [sky.ra.radian, sky.dec.radian],
+        rtol=0,
+        atol=5e-9,
     )

@@ -166,7 +166,7 @@ def _as_frames(name: str, values: Any, shape: tuple[int, ...] | None = None) -> 
 def _make_stack(
     images: Any, variances: Any, psfs: Any, good: Any, options: SolverOptions
 ) -> tuple[Stack, np.ndarray, np.ndarray, float]:
-    """Return the usable frames in units near their noise, which those are, their variance scales and the unit."""
+    """Return the usable frames, which those are, their variance scales, and their new unit of flux."""
     images = _as_frames("images", images)
     if images.ndim != 3 or not len(images):
         raise InputError(f"images has shape {images.shape}; it must be (frames, rows, columns).")

@@ -14,7 +14,7 @@ _LOOPBACK = "127.0.0.1"
 
 
 class LoopbackSite(Local):
-    """Parsl's local site, listening on loopback alone. Its setting ``cores`` is the number of jobs at once."""
+    """Parsl's local site, on loopback alone. Its setting ``cores`` is the number of jobs at once."""
 
     def get_address(self) -> str:
         """Return the address to listen on."""

@@ -56,8 +56,9 @@ class SolverOptions:
     tol: float | None = _option(
         None,
         float,
-        "Stopping tolerance; 0 never stops early. Accelerated: the largest change of an input-sized pixel in one "
-        "iteration, relative to its value plus 10 coadd sigma (unset: 0.01). Paper: its epsilon (unset: 1e-5).",
+        "Stopping tolerance; 0 never stops early. Accelerated: the largest change of an input-sized pixel "
+        "in one iteration, relative to its value plus 10 coadd sigma (unset: 0.01). Paper: its epsilon "
+        "(unset: 1e-5).",
     )
     threshold: float = _option(
         3.5,
@@ -68,13 +69,14 @@ class SolverOptions:
     reject: float = _option(
         5.0,
         float,
-        "Drop data this many standard deviations from the model; 0 drops none. Accelerated method only.",
+        "Drop data this many standard deviations from the model; 0 drops none. With the paper's method, "
+        "this acts on the restored image alone.",
     )
     psf_error: float = _option(
         0.1,
         float,
         "Error of the model near a bright source, as a fraction of its brightness, that is not held "
-        "against the data. Accelerated method only.",
+        "against the data.",
     )
     extend_psfs: bool = _option(
         True, bool, "Continue power-law wings past the edge of each PSF stamp. Accelerated method only."

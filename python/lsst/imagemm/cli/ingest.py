@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lsst import sphgeom
-from lsst.daf.butler import Butler, DatasetType
+from lsst.daf.butler import Butler, DatasetRef, DatasetType, FileDataset
 from lsst.images import VisitImage
 from lsst.images.serialization import open_archive
 from lsst.resources import ResourcePath
@@ -89,21 +89,34 @@ def _put(
     visit = int(source.fingerprint, 16) % VISIT_LIMIT if frame.visit is None else frame.visit
     data_id = {"instrument": INSTRUMENT, "visit": visit, "detector": frame.detector}
     if existing := butler.find_dataset("calexp", data_id, collections=collection):
-        with open_archive(butler.getURI(existing)) as reader:
-            if reader.get_tree().metadata.get(_FINGERPRINT) == source.fingerprint:
-                return False
+        if _stored_fingerprint(butler.getURI(existing), source) == source.fingerprint:
+            return False
         if not overwrite:
             raise InputError(
-                f"{source.name} is visit {visit} detector {frame.detector}, which {collection} already has with "
-                "other contents or settings. Use --overwrite to replace it."
+                f"{source.name} is visit {visit} detector {frame.detector}, which {collection} "
+                "already has with other contents or settings. Use --overwrite to replace it."
             )
         butler.pruneDatasets([existing], purge=True, unstore=True, disassociate=True)
     _LOG.info("%s is visit %d detector %d.", Path(source.name).name, visit, frame.detector)
     image.metadata[_FINGERPRINT] = source.fingerprint
     with butler.transaction():
         _register_dimensions(butler, data_id, image.band, region)
-        butler.put(image, "calexp", data_id, run=collection)
+        if source.file is None:
+            butler.put(image, "calexp", data_id, run=collection)
+        else:
+            ref = DatasetRef(
+                butler.get_dataset_type("calexp"), butler.registry.expandDataId(data_id), collection
+            )
+            butler.ingest(FileDataset(source.file.resolve().as_uri(), ref), transfer="copy")
     return True
+
+
+def _stored_fingerprint(uri: ResourcePath, source: Source) -> Any:
+    if source.file is not None:
+        with uri.as_local() as local:
+            return digest(Path(local.ospath))
+    with open_archive(uri) as reader:
+        return reader.get_tree().metadata.get(_FINGERPRINT)
 
 
 def _register_dimensions(butler: Butler, data_id: dict[str, Any], band: str, region: Any) -> None:
@@ -148,7 +161,7 @@ def _ensure_grid(
             len(refs),
         ):
             raise InputError(
-                f"The grid {skymap!r} exists and differs from the one asked for; name a new one with --skymap."
+                f"The grid {skymap!r} exists and is not the one asked for; name a new one with --skymap."
             )
         wcs = AstWcs.from_header(header)
         if outside := sum(not _overlaps(wcs, whole, footprint) for footprint in footprints):

@@ -34,6 +34,8 @@ class Source:
     """Changes with the contents of any of its files, and with its settings."""
 
     load: Callable[[], VisitImage]
+    file: Path | None = None
+    """Set if the Butler can take the file as it is."""
 
 
 def digest(*parts: Any) -> str:
@@ -63,7 +65,8 @@ def find_sources(paths: Sequence[Path], sky_subtracted: bool) -> list[Source]:
             rows.append(ListedExposure(FitsName(path)))
         else:
             load = _load_calexp if kind == "afw" else _load_visit_image
-            sources.append(Source(str(path), digest(path), functools.partial(load, path)))
+            as_is = path if kind == "lsst.images" and path.suffix == ".fits" else None
+            sources.append(Source(str(path), digest(path), functools.partial(load, path), as_is))
     check_frame_count(len(sources) + len(rows))
     if uncalibrated := [row for row in rows if row.zeropoint is None]:
         if sources or len(uncalibrated) < len(rows):

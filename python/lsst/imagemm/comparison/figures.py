@@ -21,6 +21,7 @@ class Stretch:
         self.top = max(3 * float(np.percentile(coadd.image, 99.95)), 50 * self.noise)
 
     def __call__(self, image: np.ndarray, factor: int) -> np.ndarray:
+        """Map an image whose pixels are ``factor`` times finer than the coadd's."""
         low, high = np.arcsinh(-1.0), np.arcsinh(self.top / (2 * self.noise))
         return ((np.arcsinh(image * factor**2 / (2 * self.noise)) - low) / (high - low)).clip(0, 1)
 

@@ -8,7 +8,7 @@ from .descent import Descent
 from .fit import Fit
 from .graph import Tensor
 from .likelihood import Likelihood
-from .outliers import reject_outliers
+from .outliers import allow_model_error, reject_outliers
 from .saturation import draw, find_saturated
 from .stack import Stack
 from .start import Start, first_guess, sketch
@@ -50,10 +50,7 @@ def prepare(stack: Stack, options: SolverOptions, start: Start) -> tuple[Likelih
             typical[star.window] += _SATURATED_ERROR * star.profile
             image[star.window] = star.remainder
             settled[star.window] = False
-        # A PSF's errors scale with its peak, not with the local value of its wings.
-        reach = int(np.ceil(0.4 * np.median(np.square(stack.psfs).sum(axis=(1, 2))) ** -0.5))
-        envelope = scipy.ndimage.maximum_filter(np.maximum(typical, 0), 2 * reach + 1)
-        likelihood.model_variance = np.square(options.psf_error * envelope)
+        allow_model_error(likelihood, typical, options.psf_error)
     convolution = likelihood.convolution
     guess = first_guess(stack, convolution, options, scipy.ndimage.uniform_filter(image, 3), start)
     if start is None:

@@ -13,9 +13,11 @@ import numpy as np
 from ..options import SolverOptions
 from .accelerated import fit_roughly, prepare
 from .graph import Tensor
+from .outliers import find_outlying
 from .stack import DX, DY, SCALE, SKY, Stack
 
 _ROUNDS = 3
+_OUTLYING = 5.0
 _SIGNIFICANCE = 2.5
 _EXPECTED = {DX: 0.5, DY: 0.5, SCALE: 0.1}
 _LARGEST = {DX: 3.0, DY: 3.0, SCALE: 0.5}
@@ -94,8 +96,12 @@ def _linearize(
     )
 
     def trusted(residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        # The sky may still be far off, so outliers are judged from the frame's own level.
+        sample = residual[::4, ::4][weight[::4, ::4] > 0]
+        residual = residual - (np.median(sample) if sample.size else 0)
+        high, low = find_outlying(residual, weight, likelihood.model_variance, _OUTLYING)
         # A third of the allowance keeps one bright star with a poor PSF from deciding the fit.
-        weight = settled * weight / (1 + weight * likelihood.model_variance / 9)
+        weight = (settled & ~(high | low)) * weight / (1 + weight * likelihood.model_variance / 9)
         return weight * (options.delta / np.maximum(np.abs(residual) * np.sqrt(weight), options.delta))
 
     # Light too faint for the latent is in every frame's residual, and is no error of any.
@@ -121,7 +127,7 @@ def _linearize(
         pull[index] = vector[:4] - coupling * vector[4]
     # What all frames ask for alike is the model's error.
     scaled = normal / units[:, :, None] / units[:, None, :]
-    balance = np.sqrt(np.einsum("fii->i", scaled)) + 1e-300
+    balance = np.sqrt(np.einsum("fii->i", scaled).clip(1e-100))
     shared = np.linalg.pinv(scaled.sum(axis=0) / np.outer(balance, balance), 1e-6)
     shared = shared @ ((pull / units).sum(axis=0) / balance) / balance
     return likelihood.convolution.crop(latent), normal, pull - scaled @ shared * units

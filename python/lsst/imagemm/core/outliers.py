@@ -1,6 +1,7 @@
 """Rejection of trails, cosmic rays and other light that only a minority of frames show."""
 
 import numpy as np
+import scipy.ndimage
 
 from .graph import Tensor
 from .likelihood import Likelihood
@@ -22,25 +23,43 @@ def _box_sum(image: np.ndarray, reach: int) -> np.ndarray:
     return result
 
 
-def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> list[np.ndarray]:
-    """Zero the weights of outlying pixels, and return each frame's flat indices of them.
+def allow_model_error(likelihood: Likelihood, typical: np.ndarray, fraction: float) -> None:
+    """Let the model be off by a fraction of the brightest light nearby in a typical frame."""
+    # A PSF's errors scale with its peak, not with the local value of its wings.
+    reach = int(np.ceil(0.4 * np.median(np.square(likelihood.stack.psfs).sum(axis=(1, 2))) ** -0.5))
+    envelope = scipy.ndimage.maximum_filter(np.maximum(typical, 0), 2 * reach + 1)
+    likelihood.model_variance = np.square(fraction * envelope)
+
+
+def find_outlying(
+    residual: np.ndarray, weight: np.ndarray, model_variance: np.ndarray, limit: float
+) -> list[np.ndarray]:
+    """Return where a frame is too high, and where too low.
 
     A pixel is outlying if its residual, or the mean one around it, exceeds ``limit`` times the combined
-    error of data and model. A margin takes the wings too. What most frames agree on is the model's
-    fault, and stays.
+    error of data and model. A margin takes the wings too.
     """
-    stack, area = likelihood.stack, (2 * _SMOOTHING + 1) ** 2
-    depth = np.zeros(stack.shape, np.int32)
+    usable, area = weight > 0, (2 * _SMOOTHING + 1) ** 2
+    score, leeway = residual * np.sqrt(weight), weight * model_variance
+    around = _box_sum(score, _SMOOTHING) / np.sqrt(area + area**2 * leeway)
+    score /= np.sqrt(1 + leeway)
+    flags = usable & (np.maximum(score, around) > limit), usable & (np.minimum(score, around) < -limit)
+    return [_box_sum(flag, _GROWTH) & usable if flag.any() else flag for flag in flags]
+
+
+def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> list[np.ndarray]:
+    """Discard outlying pixels, and return each frame's flat indices of them.
+
+    What most frames agree on is the model's fault, and stays.
+    """
+    depth = np.zeros(likelihood.stack.shape, np.int32)
     votes = np.zeros((2, depth.size), np.int32)
     suspects = []
     for _, _, residual, weight in likelihood.frames(latent):
-        usable = weight > 0
-        depth += usable
-        score, leeway = residual * np.sqrt(weight), weight * likelihood.model_variance
-        around = _box_sum(score, _SMOOTHING) / np.sqrt(area + area**2 * leeway)
-        score /= np.sqrt(1 + leeway)
-        flags = np.maximum(score, around) > limit, np.minimum(score, around) < -limit
-        found = [np.flatnonzero(_box_sum(flag, _GROWTH) & usable if flag.any() else False) for flag in flags]
+        depth += weight > 0
+        found = [
+            np.flatnonzero(flag) for flag in find_outlying(residual, weight, likelihood.model_variance, limit)
+        ]
         for tally, indices in zip(votes, found, strict=True):
             tally[indices] += 1
         suspects.append([indices.astype(np.int32) for indices in found])

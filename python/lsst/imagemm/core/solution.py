@@ -8,8 +8,9 @@ import scipy.ndimage
 from ..options import SolverOptions
 from .accelerated import fit_accelerated
 from .convolution import Convolution
+from .outliers import allow_model_error, reject_outliers
 from .paper import fit_paper
-from .stack import Stack
+from .stack import Stack, median
 from .start import Start
 
 _SYSTEMATIC = 0.2
@@ -39,6 +40,10 @@ def solve(
 ) -> Solution:
     """Fit a stack, and tally the residuals of the frames' pixels in ``tallied``."""
     fit = (fit_paper if options.is_paper else fit_accelerated)(stack, options, start)
+    if options.is_paper and options.loss != "l2" and options.reject > 0:
+        # The paper's latent is finished; this only keeps outliers out of the restored image.
+        allow_model_error(fit.likelihood, median(stack), options.psf_error)
+        fit = fit._replace(rejected=reject_outliers(fit.likelihood, fit.model, options.reject))
     excess, depth = np.zeros((2, *stack.shape), np.float32)
     tallies = np.zeros((len(stack), 3))
     # A plain mean of what survived rejection is linear in the data, so its flux and noise are exact.

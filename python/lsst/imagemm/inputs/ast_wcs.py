@@ -31,7 +31,7 @@ class AstWcs:
         version, name, rest = text.split(maxsplit=2)
         if (version, name) != ("1", "SkyWcs"):
             raise InputError(f"A WCS stored as {name} version {version} is not supported.")
-        return cls(_ast.FrameSet.fromString(" " + rest))
+        return cls(_ast.FrameSet.fromString(rest[rest.index("Begin") :]))
 
     @classmethod
     def from_header(cls, header: Mapping[str, Any], x0: int = 0, y0: int = 0) -> Self:

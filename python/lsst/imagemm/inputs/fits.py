@@ -79,6 +79,12 @@ class FitsName:
             raise InputError(f"{self.path} holds no image; it may be truncated.")
         labels = [str(hdu.header.get("EXTTYPE", hdu.name)).strip().upper() for hdu in images]
         named = [hdu for hdu, label in zip(images, labels, strict=True) if label in _EXTENSION_NAMES[role]]
+        if (
+            not named
+            and role == "image"
+            and any(labels == [name] for names in _EXTENSION_NAMES.values() for name in names)
+        ):
+            raise InputError(f"{self.path} holds only a {labels[0]} extension; it may be truncated.")
         if len(choice := named or images) > 1:
             raise InputError(
                 f"{self.path} holds {len(choice)} images; say which is the {role}, as in "

@@ -71,7 +71,7 @@ def read_patch_image(handle: Any, storage_class: str) -> PatchImage:
 def read_results(
     latent: Any, restored: Any, reference: Any, coadd: Any, storage_class: str
 ) -> dict[str, PatchImage]:
-    """Return "coadd", "latent" and "restored" on the area they share. The reference stands in for no coadd."""
+    """Return "coadd", "latent" and "restored" on their shared area; the coadd may be `None`."""
     base = read_patch_image(reference, storage_class)
     patch = base.grid.box
     if coadd is not None:

@@ -1,6 +1,7 @@
 """Piff PSFs: from afw's pickles, from Piff's own files, and made from any other model."""
 
 import base64
+import copy
 import re
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,9 @@ from .ast_wcs import AstWcs
 
 _FILE_STAMP = 41
 _FIT_TOLERANCE = 2e-3
+_INTERPOLANT = re.compile(
+    r"(galsim\.)?(Lanczos|Quintic|Cubic|Linear)\(([\d.,\s=()e+-]|True|False|gsparams=galsim\.GSParams)*\)"
+)
 
 
 class _StackWcs(galsim.wcs.CelestialWCS):
@@ -38,6 +42,11 @@ class _StackWcs(galsim.wcs.CelestialWCS):
     def _xy(self, ra: Any, dec: Any, color: None = None) -> tuple[Any, Any]:
         x, y = self._pix_to_sky.sky_to_pixel(np.ravel(ra), np.ravel(dec))
         return x.reshape(np.shape(ra))[()], y.reshape(np.shape(ra))[()]
+
+    def _newOrigin(self, origin: galsim.PositionD) -> "_StackWcs":
+        moved = copy.copy(self)
+        moved._origin = origin
+        return moved
 
 
 _STACK_NAMES = {
@@ -78,6 +87,8 @@ def from_afw_pickle(data: bytes) -> Psf:
         (model.interp, "_num"),
     ):
         vars(part).setdefault(name, None)
+    # Since version 1.7, a model without a pointing leaves the attribute out.
+    vars(model).setdefault("pointing", None)
     return _drawer(model, side)
 
 
@@ -88,8 +99,7 @@ def from_file(path: Path, hdus: Any) -> Psf:
         for row in table if chunks else ():
             safe_pickle.load(base64.b64decode("".join(row[name] for name in chunks)))
         for text in table["interp"] if "interp" in table.names else ():
-            call = r"(galsim\.)?(Lanczos|Quintic|Cubic|Linear)\(([\d.,\s=()e+-]|True|False|gsparams=galsim\.GSParams)*\)"
-            if isinstance(text, str) and not re.fullmatch(call, text):
+            if isinstance(text, str) and not _INTERPOLANT.fullmatch(text):
                 raise InputError(f"{path} names the interpolant {text!r}, which is not allowed.")
     model = piff.read(str(path))
     if len(model.wcs) != 1:

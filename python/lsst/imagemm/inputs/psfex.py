@@ -44,6 +44,7 @@ class PsfexModel:
         )
 
     def __call__(self, x: float, y: float) -> np.ndarray:
+        """Draw the model at a position."""
         u, v = (x - self.zero[0]) / self.scale[0], (y - self.zero[1]) / self.scale[1]
         terms = [u**i * v**j for j in range(self.degree + 1) for i in range(self.degree + 1 - j)]
         model = np.tensordot(terms, self.components, 1)

@@ -62,7 +62,7 @@ _FUNCTIONS = {
 class _Unpickler(pickle._Unpickler):
     """The pure-Python unpickler, since only its opcodes can be overridden."""
 
-    dispatch = dict(pickle._Unpickler.dispatch)
+    dispatch = pickle._Unpickler.dispatch.copy()
     stack: list[Any]
 
     def __init__(self, data: bytes, substitutes: Mapping[str, Any]) -> None:

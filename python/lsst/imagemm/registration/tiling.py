@@ -1,5 +1,6 @@
 """Overlapping tiles of one shape, and the weights that blend them without a seam."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +45,8 @@ class Tiling:
         height, width = (int(np.diff(edges).max()) for edges in (rows, columns))
         self.tiles = [
             Tile(Box(x0, y0, x1, y1), Box(x0, y0, x0 + width, y0 + height).grown(overlap))
-            for y0, y1 in zip(rows, rows[1:], strict=False)
-            for x0, x1 in zip(columns, columns[1:], strict=False)
+            for y0, y1 in itertools.pairwise(rows)
+            for x0, x1 in itertools.pairwise(columns)
         ]
         self.shape = self.tiles[0].solved.shape
         self.bounds = Box(*self.tiles[0].solved[:2], *self.tiles[-1].solved[2:])

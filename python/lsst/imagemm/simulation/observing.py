@@ -1,6 +1,7 @@
 """The atmosphere and the noise of one visit, and visits that share a pixel grid."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import galsim
@@ -40,16 +41,21 @@ class Conditions:
         position = sky.photons(GAIN / self.stamp().sum(), rng)
         return position, shoot(self.profile, len(position), rng) if len(position) else position
 
-    def expose(
-        self, position: np.ndarray, shape: tuple[int, int], rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Count photons; return the sky-subtracted image and, from its own noisy counts, the variance."""
+    def expose(self, source: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Add the sky to counted photons; return the image without it, and its own noisy variance."""
+        electrons = (source + rng.poisson(self.sky * GAIN, source.shape)).astype(np.float32)
+        electrons += READ_NOISE * rng.standard_normal(source.shape, dtype=np.float32)
+        return electrons / GAIN - self.sky, (electrons + READ_NOISE**2) / GAIN**2
+
+
+def count_photons(batches: Iterable[np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """Count the photons, given as x + iy, in each pixel of an image."""
+    image = np.zeros(shape[0] * shape[1], np.int32)
+    for position in batches:
         x, y = np.rint(position.real).astype(int), np.rint(position.imag).astype(int)
         inside = (x >= 0) & (x < shape[1]) & (y >= 0) & (y < shape[0])
-        source = np.bincount(y[inside] * shape[1] + x[inside], minlength=shape[0] * shape[1])
-        electrons = (source + rng.poisson(self.sky * GAIN, source.size)).astype(np.float32).reshape(shape)
-        electrons += READ_NOISE * rng.standard_normal(shape, dtype=np.float32)
-        return electrons / GAIN - self.sky, (electrons + READ_NOISE**2) / GAIN**2
+        np.add.at(image, (y * shape[1] + x)[inside], np.int32(1))
+    return image.reshape(shape)
 
 
 class Exposures(NamedTuple):
@@ -70,7 +76,8 @@ def observe(
     for visit in range(visits):
         conditions = Conditions.random(rng, seeing)
         position, deflection = conditions.photons(sky, rng)
-        images[visit], variances[visit] = conditions.expose(position + deflection, (size, size), rng)
+        source = count_photons([position + deflection], (size, size))
+        images[visit], variances[visit] = conditions.expose(source, rng)
         psfs[visit] = conditions.stamp()
     good = rng.random(images.shape, dtype=np.float32) > 1e-3
     images[~good] = 1e3

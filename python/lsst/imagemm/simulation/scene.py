@@ -9,6 +9,8 @@ import numpy as np
 ZERO_POINT = 27.0
 PIXEL_SCALE = 0.168
 
+_PHOTON_POOL = 4_000_000
+
 STAR, DISK, BULGE, ELLIPTICAL = range(4)
 _PROFILES = {
     DISK: galsim.Exponential(half_light_radius=1),
@@ -25,8 +27,9 @@ def counts(magnitude: np.ndarray | float) -> np.ndarray:
 
 def shoot(profile: galsim.GSObject, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return ``count`` photon positions, as x + iy, in random order."""
-    photons = profile.shoot(count, galsim.BaseDeviate(int(rng.integers(1, 2**31))))
-    return rng.permutation(photons.x + 1j * photons.y)
+    photons = profile.shoot(min(count, _PHOTON_POOL), galsim.BaseDeviate(int(rng.integers(1, 2**31))))
+    # Past the pool's size the photons repeat, but they go to other sources.
+    return np.resize(rng.permutation(photons.x + 1j * photons.y), count)
 
 
 class Sky(Protocol):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -14,11 +15,12 @@ from ..inputs.lsst_images import to_visit_image
 from ..registration.detector import Detector, Pixels, constant
 from ..registration.geometry import Box
 from ..units import njy_per_count
-from .observing import Conditions, trail
+from .observing import Conditions, count_photons, trail
 from .scene import PIXEL_SCALE, ZERO_POINT, Scene
 
 INSTRUMENT = "simulated"
 _LARGEST_DETECTOR = 2048, 4096
+_BATCH = 50_000
 _GAP = 12
 _MARGIN = 48
 _DISTORTION = 0.004
@@ -59,7 +61,7 @@ class Survey:
 
     saturation: float = np.inf
     miscalibration: float = 0.0
-    """The scatter of the visits' unreported errors in flux scale; in position it is 5 times this, in pixels."""
+    """The visits' unreported error in flux scale; in position it is 5 times this, in pixels."""
 
     @property
     def _middle(self) -> complex:
@@ -85,26 +87,31 @@ class Survey:
             return result
 
         position, deflection = conditions.photons(self.scene, rng)
-        position = to_focal_plane(position)
-        position += deflection * self._dilation(position.real) + 5 * self.miscalibration * complex(
-            *rng.normal(size=2)
-        )
+        error = 5 * self.miscalibration * complex(*rng.normal(size=2))
         to_njy = constant(njy_per_count(ZERO_POINT) * rng.normal(1, self.miscalibration))
-        x, y = Box(0, 0, self.size, self.size).grown(_MARGIN).outline(64)
-        edge = to_focal_plane(x + 1j * y)
         width, height = (min(side, 2 * self.size) for side in _LARGEST_DETECTOR)
         dither = complex(*rng.uniform(-0.4, 0.4, 2) * min(self.size, width))
-        steps = np.arange(-(self.size // width) - 2, self.size // width + 2)
-        corners = dither + steps * (width + _GAP) + 1j * steps[:, None] * (height + _GAP)
-        for number, corner in enumerate(corners.ravel()):
-            # Only the part of a detector around the field is kept.
-            local = edge - corner
-            box = Box(*(int(f(axis)) for f in (np.min, np.max) for axis in (local.real, local.imag)))
-            box = box.clipped(Box(0, 0, width, height))
-            if min(box.shape) < 32:
+        # The focal plane's pixels are counted from the corner of one detector, and kept near the field.
+        x, y = Box(0, 0, self.size, self.size).grown(_MARGIN).outline(64)
+        edge = to_focal_plane(x + 1j * y) - dither
+        plane = Box(*(int(end(axis)) for end in (np.min, np.max) for axis in (edge.real, edge.imag)))
+
+        def arrivals() -> Iterator[np.ndarray]:
+            for first in range(0, len(position), _BATCH):
+                aimed = to_focal_plane(position[first : first + _BATCH])
+                blur = deflection[first : first + _BATCH] * self._dilation(aimed.real)
+                yield aimed + blur + (error - dither - complex(plane.x0, plane.y0))
+
+        source = count_photons(arrivals(), plane.shape)
+        steps = range(-(self.size // width) - 2, self.size // width + 2)
+        for number, (row, column) in enumerate(itertools.product(steps, steps)):
+            left, bottom = column * (width + _GAP), row * (height + _GAP)
+            seen = plane.clipped(Box(left, bottom, left + width, bottom + height))
+            if min(seen.shape) < 32:
                 continue
-            origin = corner + complex(box.x0, box.y0)
-            image, variance = conditions.expose(position - origin, box.shape, rng)
+            box = Box(seen.x0 - left, seen.y0 - bottom, seen.x1 - left, seen.y1 - bottom)
+            corner, origin = dither + complex(left, bottom), dither + complex(seen.x0, seen.y0)
+            image, variance = conditions.expose(source[seen.within(plane)], rng)
             if visit == 2 and self.trail_peak:
                 image += trail(box.shape, self.trail_peak, center=-origin)
             header = _tan_header(-origin, turn, parity) | {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP"}

@@ -99,7 +99,7 @@ class ExposureConfig(pipe_base.PipelineTaskConfig, pipelineConnections=ExposureC
         optional=False,
     )
     use_visit_summary = pex_config.ListField[str](
-        "The components to take from the visit summary rather than the exposure: any of psf, wcs, photoCalib.",
+        "What to take from the visit summary rather than the exposure: any of psf, wcs, photoCalib.",
         default=[],
         itemCheck=_SUMMARY_PARTS.__contains__,
     )
