@@ -48,13 +48,13 @@ def pipetask_command(repo, pipeline, inputs, run, *options):
 
 
 @contextlib.contextmanager
-def run_task(repo, pipeline="native.yaml", inputs="imagemm/inputs", cores=1, **config):
+def run_task(repo, pipeline="native.yaml", inputs="imagemm/inputs", cores=1, where="", **config):
     """Run a pipeline in this process, and yield a function that gets a dataset of its one patch."""
     pipeline, run = Pipeline.from_uri(PIPELINES / pipeline), f"test/{uuid.uuid4().hex}"
     for key, value in config.items():
         pipeline.addConfigOverride("imagemm", key, value)
     with Butler.from_config(repo, writeable=True) as butler:
-        execute(butler, pipeline, inputs.split(","), run, "", cores)
+        execute(butler, pipeline, inputs.split(","), run, where, cores)
     with Butler.from_config(repo, collections=run) as butler:
         yield lambda name: butler.get(*butler.query_datasets(name))
 

@@ -11,6 +11,7 @@ import sep
 from astropy.io import fits
 from astropy.wcs import WCS
 from lsst.daf.butler import Butler
+from lsst.images.serialization import read_archive
 
 from benchmarks.real_data import epoch_rows, legacy_rows, write_list
 from benchmarks.registration_speed import draw_stars, tan_header
@@ -99,7 +100,7 @@ def test_run_can_be_repeated_and_overwrites_nothing_unasked(frames, tmp_path):
     assert (tmp_path / "out/latent_r.fits").read_bytes() == first
     imagemm(*command, "--factor", 2, "--overwrite", "--patch-size", 32, "-c", "tile_overlap=24")
     image, header = fits.getdata(tmp_path / "out/latent_r.fits", header=True)
-    x, y = WCS(header).world_to_pixel(star)
+    x, y = map(float, WCS(header).world_to_pixel(star))
     assert (
         measure(image, x, y, 10) == pytest.approx((1e5, x, y), rel=3e-3, abs=0.02)
         and header["BUNIT"] == "nJy"
@@ -131,7 +132,11 @@ def test_ingest_can_be_repeated_and_overwrites_nothing_unasked(frames, tmp_path)
 def test_real_visit_images_are_ingested(data_dir, tmp_path, name):
     imagemm("run", data_dir / f"lsst_format/visit_image-1.0.0-{name}.json", "-o", tmp_path, "--cores", 1)
     (path,) = tmp_path.glob("restored_*.fits")
-    assert np.isfinite(fits.getdata(path, "VARIANCE")).sum() > 50
+    # These 16 x 16 corners of a detector are mostly masked.
+    source = read_archive(data_dir / f"lsst_format/visit_image-1.0.0-{name}.json")
+    variance = fits.getdata(path, "VARIANCE")
+    expected = np.median(source.variance.array[~source.mask.get("BAD")])
+    assert np.median(variance[np.isfinite(variance)]) == pytest.approx(expected, rel=0.2)
 
 
 @pytest.mark.parametrize(

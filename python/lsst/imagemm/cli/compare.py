@@ -8,7 +8,7 @@ from typing import Any
 from lsst.daf.butler import Butler, MissingDatasetTypeError
 from lsst.pipe.base import Pipeline
 
-from ..comparison import report
+from ..comparison import figures, report
 from ..errors import InputError
 from ..inputs import handles
 from ..tasks.exposures import ExposureConfig, ExposureConnections
@@ -34,15 +34,16 @@ def compare(
             raise InputError(f"{', '.join(collections)} holds no {_name(names, 'latent')} that matches.")
         paths = {ref.dataId: directory / _file_name(ref.dataId) for ref in refs}
         if not overwrite:
-            refuse_existing(paths.values())
+            refuse_existing(
+                path.with_suffix(suffix) for path in paths.values() for suffix in (".html", ".png")
+            )
         run = f"{collections[0]}/comparison/{datetime.datetime.now(datetime.UTC):%Y%m%dT%H%M%S%fZ}"
         execute(butler, pipeline, collections, run, where, 1)
         butler.registry.refresh()
         directory.mkdir(parents=True, exist_ok=True)
         results = butler.clone(collections=[run, *collections])
         for data_id, path in paths.items():
-            with replacing(path) as partial:
-                partial.write_text(_report(results, data_id, names, config, label), "utf-8")
+            _write_report(path, results, data_id, names, config, label)
     return list(paths.values())
 
 
@@ -93,7 +94,7 @@ def _pipeline_like(config: Any, use_coadd: bool) -> Pipeline:
     return pipeline
 
 
-def _report(butler: Butler, data_id: Any, names: Any, config: Any, label: str) -> str:
+def _write_report(path: Path, butler: Butler, data_id: Any, names: Any, config: Any, label: str) -> None:
     metrics = butler.get(_name(names, "metrics"), data_id)
     latent, restored, reference = (
         butler.getDeferred(_name(names, key), data_id) for key in ("latent", "restored", "reference")
@@ -102,11 +103,16 @@ def _report(butler: Butler, data_id: Any, names: Any, config: Any, label: str) -
     history = None
     if (metadata := _get(butler, f"{label}_metadata", data_id)) is not None:
         history = metadata[label].getArray("objective"), metadata[label].getArray("tile_iterations")
-    return report.render(
+    images = handles.read_results(latent, restored, reference, coadd, names.output_format)
+    page = report.render(
         f"tract {data_id['tract']}, patch {data_id['patch']}, band {data_id['band']}",
-        handles.read_results(latent, restored, reference, coadd, names.output_format),
+        images,
         metrics,
         butler.get(_name(names, "catalog"), data_id),
         history,
         _get(butler, _name(config, "visit_table"), data_id),
     )
+    with replacing(path) as partial:
+        partial.write_text(page, "utf-8")
+    with replacing(path.with_suffix(".png")) as partial:
+        figures.side_by_side(images).savefig(partial, dpi=120)

@@ -186,7 +186,7 @@ def compare(repo: str, collections: str, output: Path, where: str, label: str, o
     from .compare import compare as compare_all
 
     for path in compare_all(repo, collections.split(","), output, where, label, overwrite):
-        click.echo(f"The report, with the pictures, is {path}")
+        click.echo(f"The picture is {path.with_suffix('.png')} and the report is {path}")
 
 
 @cli.command()
@@ -244,6 +244,8 @@ def main() -> None:
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for name in ("lsst.imagemm", "imagemm"):
         logging.getLogger(name).setLevel(logging.INFO)
+    # Reading any table makes the Butler warn that pandas is absent.
+    logging.getLogger("lsst.daf.butler._storage_class").setLevel(logging.ERROR)
     if os.environ.get("IMAGEMM_DEBUG"):
         cli()
     # The executors log a failed task's traceback, and then raise it again.

@@ -184,11 +184,6 @@ class ExposureSet:
         self._summary_reader = handles.SummaryReader()
         self.records = [InputRecord(*_key(handle)[1:]) for handle in self._handles]
 
-    @property
-    def physical_filters(self) -> set[str]:
-        """The physical filters of the exposures, as far as their data IDs say."""
-        return {name for handle in self._handles if (name := handle.dataId.get("physical_filter"))}
-
     @contextlib.contextmanager
     def register(
         self, grid: Grid, tiling: Tiling, options: SolverOptions, workers: Workers

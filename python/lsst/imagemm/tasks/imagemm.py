@@ -304,7 +304,7 @@ class ImageMMTask(pipe_base.PipelineTask):
         grid: Grid,
         data_id: Mapping[str, Any],
     ) -> dict[str, Any]:
-        options, filters = self.config.solver_options(), inputs.physical_filters
+        options = self.config.solver_options()
         lines = [str(record).encode("ascii", "replace").decode() for record in inputs.records]
         latent = Product(
             image=solution.latent,
@@ -318,7 +318,6 @@ class ImageMMTask(pipe_base.PipelineTask):
             factor=options.factor,
             psf_sigma=options.width,
             data_id=data_id,
-            physical_filter=filters.pop() if len(filters) == 1 else None,
             metadata={"IMM_METH": options.method, **{f"IMM{n:05d}": line for n, line in enumerate(lines, 1)}},
         )
         reference = dataclasses.replace(

@@ -24,7 +24,6 @@ class Product:
     factor: int
     psf_sigma: float
     data_id: Mapping[str, Any]
-    physical_filter: str | None
     metadata: dict[str, Any]
 
     def convert(self, storage_class: str) -> Any:
@@ -58,8 +57,7 @@ class Product:
         side = max(3, len(gaussian(self.psf_sigma)))
         exposure.setPsf(detection.GaussianPsf(side, side, max(self.psf_sigma, 0.1)))
         exposure.setPhotoCalib(image.PhotoCalib(1.0))
-        physical = {"physical": self.physical_filter} if self.physical_filter else {}
-        exposure.setFilter(image.FilterLabel(band=self.data_id["band"], **physical))
+        exposure.setFilter(image.FilterLabel(band=self.data_id["band"]))
         for key, value in {"BUNIT": "nJy", **metadata}.items():
             exposure.metadata[key] = value
         return exposure

@@ -1,0 +1,33 @@
+BIN := .venv/bin
+READY := .venv/ready
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint doc benchmark
+
+demo: $(READY)
+	rm -rf demo
+	$(BIN)/imagemm simulate -o demo/survey --size 240 --visits 8
+	$(BIN)/imagemm ingest demo/repo demo/survey/visit-*.fits --grid demo/survey/truth.fits
+	$(BIN)/pipetask run -b demo/repo -i imagemm/inputs -o imagemm/results \
+		-p pipelines/native.yaml --register-dataset-types
+	$(BIN)/imagemm compare demo/repo -o demo
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+doc: $(READY)
+	$(BIN)/sphinx-build -W -q -b html doc doc/_build
+
+benchmark: $(READY)
+	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.speed
+
+$(READY): pyproject.toml constraints.txt
+	python="$$(.ci/find-python)" && "$$python" -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
