@@ -33,6 +33,14 @@ def test_bad_values_are_as_if_masked(data, method):
     np.testing.assert_array_equal(restore(*data, method=method).latent, expected.latent)
 
 
+@pytest.mark.parametrize("value", [1e6, 1e15, -1e15, 3e38])
+def test_a_wild_unmasked_pixel_is_dropped(data, value):
+    data.images[1, 50, 10] = value
+    result = restore(*data)
+    assert_star(result)
+    assert np.abs(result.restored[40:60, :20]).max() < 1.5
+
+
 @both
 def test_a_fully_masked_frame_of_huge_values_changes_nothing(data, method):
     expected = restore(*(planes[1:] for planes in data), method=method)

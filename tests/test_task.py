@@ -131,7 +131,7 @@ def test_no_usable_input_is_no_work(run_in_memory):
 def test_divergence_is_an_algorithm_error_with_metadata(run_in_memory):
     images, run = run_in_memory
     for image in images:
-        image.image.array[::2] = 1e36
+        image.image.array[::2] = 1e20
     with pytest.raises(AlgorithmError) as raised:
         run(method="paper", loss="l2")
     assert raised.value.metadata == {"x0": 0, "y0": 0, "x1": 128, "y1": 128, "iteration": 0}

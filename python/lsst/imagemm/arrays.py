@@ -132,7 +132,7 @@ def restore(
     frames = np.full(len(used), np.nan, rows.dtype)
     frames[used] = rows
     # Only units so extreme that a variance would leave float32's range need more.
-    dtype = np.float32 if 1e-15 < unit < 1e15 else np.float64
+    dtype: Any = np.float32 if 1e-15 < unit < 1e15 else np.float64
     return Restoration(
         latent=result.latent.astype(dtype) * unit,
         restored=result.restored.astype(dtype) * unit,
@@ -175,7 +175,8 @@ def _make_stack(
     check_image_shape(tuple(side * options.factor for side in images.shape[1:]), "The latent")
     variances = _as_frames("variances", variances, images.shape)
     good = None if good is None else _as_frames("good", good, images.shape).astype(bool, copy=False)
-    if np.ndim(psfs[0] if np.iterable(psfs) and len(psfs) else 0) != 2 or len(psfs) != len(images):
+    psfs = list(psfs) if np.iterable(psfs) else []
+    if len(psfs) != len(images):
         raise InputError(f"psfs must be {len(images)} two-dimensional stamps, one for each image.")
     unit = _noise_unit(variances, good)
     pixels, inverse = np.empty((2, *images.shape), np.float32)
@@ -236,8 +237,10 @@ def _richest_piece(stack: Stack) -> tuple[np.ndarray, Stack]:
         for x in _window_starts(stack.shape[1])
     ]
     rows, columns = max(windows, key=lambda window: (light[window].sum(), weight[window].sum()))
-    cut = (np.ascontiguousarray(array[:, rows, columns]) for array in (stack.images, stack.weights))
-    return np.arange(len(stack)), Stack(*cut, stack.psfs, stack.levels, stack.corrections)
+    images, inverse = (
+        np.ascontiguousarray(array[:, rows, columns]) for array in (stack.images, stack.weights)
+    )
+    return np.arange(len(stack)), dataclasses.replace(stack, images=images, weights=inverse)
 
 
 def _window_starts(side: int) -> np.ndarray:

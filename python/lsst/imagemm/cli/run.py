@@ -40,7 +40,7 @@ def run(
     pipeline = Pipeline.from_uri(resource_dir() / "pipelines" / "native.yaml")
     for key, value in settings.items():
         pipeline.addConfigOverride("imagemm", key, value)
-    config = pipeline.to_graph().tasks["imagemm"].config
+    config: Any = pipeline.to_graph().tasks["imagemm"].config
     # Collections are named by what went into them, so a repeat finds its own work and no other's.
     inputs_key = digest(sorted(source.fingerprint for source in sources), *vars(request).values())[:12]
     run_key = digest(inputs_key, sorted(settings.items()))[:12]

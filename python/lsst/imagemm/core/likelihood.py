@@ -89,8 +89,8 @@ class Likelihood:
         self.model_variance = np.zeros(stack.shape, np.float32)
         """How far the model may be off, squared, before a residual counts as an outlier."""
 
-        sharpness = sum(np.square(np.diff(stack.psfs, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2))
-        sharpness = sharpness + 1e-12
+        bends = [np.square(np.diff(stack.psfs, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)]
+        sharpness = bends[0] + bends[1] + 1e-12
         self._sharpness = (sharpness / np.average(sharpness, weights=stack.levels)).astype(np.float32)
 
     def evaluate(self, latent: Tensor, loss: str, weigh: bool = False) -> Evaluation:

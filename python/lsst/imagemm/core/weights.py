@@ -21,7 +21,7 @@ def inverse_variance(
         np.multiply(image, 1 / unit, out=pixels, dtype=np.result_type(image, np.float32))
         np.divide(unit**2, variance, out=weight, dtype=np.result_type(variance, np.float32))
         usable = weight > 0
-        usable &= np.isfinite(pixels * weight)
+        usable &= np.isfinite(pixels * weight * pixels)
     if good is not None:
         usable &= good
     unusable = np.flatnonzero(~usable)

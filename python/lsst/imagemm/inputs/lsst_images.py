@@ -82,7 +82,7 @@ def from_components(get: Components, is_visit: bool = True) -> Detector:
         wcs=ProjectionWcs(get("sky_projection")),
         psf=None if psf is None else lambda x, y: psf.compute_kernel_image(x=x, y=y).array,
         to_njy=_to_njy(unit, scaling),
-        polygon=_polygon(bounds),
+        polygon=None if bounds == to_images_box(whole) else _polygon(bounds),
         is_calibrated=unit is not None and unit.is_equivalent(astropy.units.nJy),
     )
 
@@ -148,7 +148,9 @@ def _nominal_detector(frame: lsst.images.DetectorFrame) -> cameras.Detector:
         type=cameras.DetectorType.SCIENCE,
         serial="unknown",
         bbox=frame.bbox,
-        orientation=cameras.Orientation(focal_plane_x=0, focal_plane_y=0, focal_plane_z=0),
+        orientation=cameras.Orientation(
+            focal_plane_x=0, focal_plane_y=0, focal_plane_z=0, pixel_reference_x=0.5, pixel_reference_y=0.5
+        ),
         pixel_size=1.0,
         physical_type="unknown",
     )

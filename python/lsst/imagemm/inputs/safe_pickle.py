@@ -86,7 +86,7 @@ class _Unpickler(pickle._Unpickler):
     def _fill(self) -> None:
         if callable(self.stack[-2]) and hasattr(self.stack[-2], "__qualname__"):
             raise InputError("Its pickle alters a class or function, which is not allowed.")
-        pickle._Unpickler.dispatch[pickle.BUILD[0]](self)
+        self.load_build()  # type: ignore[attr-defined]
 
     def _instantiate(self, *_: Any) -> None:
         raise InputError("Its pickle calls a constructor, which is not allowed.")

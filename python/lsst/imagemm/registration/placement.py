@@ -132,7 +132,7 @@ def draw_psf(
         return None
     row, column = candidates[np.square(candidates - candidates.mean(axis=0)).sum(axis=1).argmin()]
     position = np.where(known[..., None], nodes[..., :2], np.nan)
-    slopes = np.stack(np.gradient(position, step, axis=(1, 0)), axis=-1)
+    slopes = np.stack([np.gradient(position, step, axis=axis) for axis in (1, 0)], axis=-1)
     jacobian = (
         slopes[row, column] if np.isfinite(slopes[row, column]).all() else np.nanmean(slopes, axis=(0, 1))
     )

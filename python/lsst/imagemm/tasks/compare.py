@@ -64,13 +64,15 @@ class CompareImageMMConfig(ExposureConfig, pipelineConnections=CompareImageMMCon
     """The configuration of `CompareImageMMTask`. The fields it shares with `ImageMMConfig` should match."""
 
     use_coadd = pex_config.Field[bool]("Compare with the standard coadd wherever there is one.", default=True)
-    detection_threshold = pex_config.RangeField[float](
+    detection_threshold = pex_config.RangeField(
         "A source is 5 connected pixels of the smoothed coadd above this many times its pixel noise.",
+        dtype=float,
         default=1.5,
         min=0.5,
     )
-    exposure_window = pex_config.RangeField[int](
+    exposure_window = pex_config.RangeField(
         "The side of the central square in which the exposures are compared, in patch pixels.",
+        dtype=int,
         default=1024,
         min=16,
     )

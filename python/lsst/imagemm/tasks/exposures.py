@@ -112,7 +112,9 @@ class ExposureConfig(pipe_base.PipelineTaskConfig, pipelineConnections=ExposureC
         "Mask planes whose pixels are left out, in afw's or lsst.images' spelling.",
         default=mask_planes.DEFAULT_BAD,
     )
-    lanczos_order = pex_config.RangeField[int]("Order of the registration's kernel.", default=3, min=2, max=8)
+    lanczos_order = pex_config.RangeField(
+        "Order of the registration's kernel.", dtype=int, default=3, min=2, max=8
+    )
     scratch_dir = pex_config.Field[str](
         "Where to keep the registered exposures while running. Unset: TMPDIR.", default=None, optional=True
     )

@@ -120,16 +120,18 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
         default="skyMap",
         optional=False,
     )
-    tile_size = pex_config.RangeField[int](
+    tile_size = pex_config.RangeField(
         "The largest side of a tile, in patch pixels. Each PSF is constant within a tile.",
+        dtype=int,
         default=384,
         min=32,
     )
-    tile_overlap = pex_config.RangeField[int](
-        "Patch pixels solved around each tile.", default=32, min=0, max=1024
+    tile_overlap = pex_config.RangeField(
+        "Patch pixels solved around each tile.", dtype=int, default=32, min=0, max=1024
     )
-    memory_budget = pex_config.RangeField[float](
+    memory_budget = pex_config.RangeField(
         "Megabytes that the process may use. Unset: the quantum's memory, if it has a limit.",
+        dtype=float,
         default=None,
         optional=True,
         min=0,

@@ -72,7 +72,8 @@ def _polynomial(_: Archive, catalogs: Catalogs) -> Callable[[float, float], Any]
 def _chebyshev(_: Archive, catalogs: Catalogs) -> Callable[[float, float], Any]:
     row = catalogs[0][0]
     terms, low, high = _triangle(row["coefficients"]), pair(row, "min"), pair(row, "max")
-    return lambda x, y: chebyshev.chebval2d(*((2 * np.array([x, y]) - low - high) / (high - low)), terms)
+    middle, half = (low + high) / 2, (high - low) / 2
+    return lambda x, y: chebyshev.chebval2d((x - middle[0]) / half[0], (y - middle[1]) / half[1], terms)
 
 
 def _spatial_functions(archive: Archive, row: Record) -> list[Callable[[float, float], Any]]:
