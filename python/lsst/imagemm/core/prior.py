@@ -20,8 +20,8 @@ from .surrogate import Surrogate, convolve, neighbours
 
 _SCALES = (1, 2, 4)
 _FLUX_COST = 1.0
-_ROUGHNESS = 8.0
-_RELAXATION = 1.4
+_ROUGHNESS = 3.0
+_RELAXATION = 1.1
 _COMPACT_SIGNAL = 2.0
 
 
