@@ -32,9 +32,19 @@ class ConfigFields(SphinxDirective):
                 choices = getattr(field, "allowed", {})
                 text = [f"``{key}``" + (f" ({doc})" if doc else "") for key, doc in choices.items() if key]
                 summary = field.doc.split("\n")[0].split(" Allowed values")[0]
-                entries.append((f"{name} = {config.toDict()[name]!r}", summary + (" One of: " + ", ".join(text) + "." if text else "")))
+                entries.append(
+                    (
+                        f"{name} = {config.toDict()[name]!r}",
+                        summary + (" One of: " + ", ".join(text) + "." if text else ""),
+                    )
+                )
         for name, connection in config.ConnectionsClass.allConnections.items():
-            entries.append((f"connections.{name} = {connection.name!r}", f"{type(connection).__name__}. {connection.doc}"))
+            entries.append(
+                (
+                    f"connections.{name} = {connection.name!r}",
+                    f"{type(connection).__name__}. {connection.doc}",
+                )
+            )
         return self.parse_text_to_nodes("\n\n".join(f"``{term}``\n    {text}" for term, text in entries))
 
 

@@ -56,7 +56,12 @@ def test_a_converged_image_has_stopped_changing(field):
     stopped, continued = restore(*data), restore(*data, max_iter=25, tol=0)
     assert stopped.converged and not continued.converged
     assert (
-        np.max((np.abs(stopped.latent - continued.latent) / (continued.latent + 10 * noise))[5:-5, 5:-5])
+        np.max(
+            (
+                np.abs(stopped.latent - continued.latent)
+                / (scipy.ndimage.maximum_filter(continued.latent, 11) + 10 * noise)
+            )[5:-5, 5:-5]
+        )
         < 0.05
     )
 

@@ -13,6 +13,7 @@ from lsst.pipe.base import AlgorithmError, ExecutionResources, InMemoryDatasetHa
 from lsst.pipe.base.testUtils import lintConnections
 
 from lsst.imagemm import CompareImageMMConfig, ImageMMConfig, ImageMMTask, InputError
+from lsst.imagemm.inputs import gzip_rows
 from lsst.imagemm.simulation.scene import Scene
 from lsst.imagemm.simulation.survey import Survey
 from lsst.imagemm.units import njy_per_count
@@ -223,3 +224,17 @@ def test_the_simulated_truth_has_the_stars(survey, survey_dir):
         assert measure(truth, source["x"], source["y"], 7) == pytest.approx(
             (source["flux"], source["x"], source["y"]), rel=1e-4
         )
+
+
+def test_the_short_cut_through_gzip_reads_what_lsst_images_does(survey_dir, tmp_path):
+    path = max(survey_dir.glob("visit-*"), key=lambda path: path.stat().st_size)
+    image, part = read_archive(path), np.s_[3:40, 7:29]
+    pixels = gzip_rows.read_pixels(path, part)
+    np.testing.assert_array_equal(pixels.image, image.image.array[part])
+    np.testing.assert_array_equal(pixels.variance, image.variance.array[part])
+    np.testing.assert_array_equal(
+        gzip_rows.read_pixels(path, np.s_[:, :]).select(["BAD"]), image.mask.get("BAD")
+    )
+    assert set(pixels.planes) == {"BAD", "SAT", "NO_DATA"}
+    image.write(str(tmp_path / "raw.fits"), compression_options={"image": None})
+    assert gzip_rows.read_pixels(tmp_path / "raw.fits", part) is None

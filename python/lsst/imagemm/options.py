@@ -57,8 +57,8 @@ class SolverOptions:
         None,
         float,
         "Stopping tolerance; 0 never stops early. Accelerated: the largest change of an input-sized pixel "
-        "in one iteration, relative to its value plus 10 coadd sigma (unset: 0.01). Paper: its epsilon "
-        "(unset: 1e-5).",
+        "in one iteration, relative to the brightest within 5 pixels plus 10 coadd sigma (unset: 0.01). "
+        "Paper: its epsilon (unset: 1e-5).",
     )
     threshold: float = _option(
         3.5,

@@ -18,6 +18,7 @@ _STEPS = (40, 60)
 
 _ROUGH_STEPS = 15
 
+_NEIGHBOURHOOD = 11
 _SATURATED_ERROR = 3.0
 
 _CORE_SIGMA = 0.6
@@ -66,8 +67,8 @@ def fit_roughly(likelihood: Likelihood, latent: Tensor, options: SolverOptions) 
     return descent.propose(_ROUGH_STEPS)
 
 
-def fit_accelerated(stack: Stack, options: SolverOptions, start: Start) -> Fit:
-    """Minimise the loss plus the prior."""
+def fit_accelerated(stack: Stack, options: SolverOptions, start: Start, kept: tuple[slice, slice]) -> Fit:
+    """Minimise the loss plus the prior, until the frames' pixels in ``kept`` have converged."""
     likelihood, latent, settled = prepare(stack, options, start)
     convolution, smoothing = likelihood.convolution, split_width(options.width)[1]
     pixels = stack.count_usable()
@@ -87,7 +88,10 @@ def fit_accelerated(stack: Stack, options: SolverOptions, start: Start) -> Fit:
     while not converged and len(history) <= options.iteration_limit:
         tried, fraction = descent.iterate(_STEPS[min(len(history), len(_STEPS)) - 1])
         image = finish(tried)
-        change = (np.abs(convolution.pool(image - best)) / (convolution.pool(best) + faint))[settled].max()
+        # Beside a bright source the data cannot tell small changes apart, however long they go on.
+        nearby = scipy.ndimage.maximum_filter(convolution.pool(best), _NEIGHBOURHOOD)
+        moved = np.abs(convolution.pool(image - best)) / (nearby + faint)
+        change = moved[kept].max(where=settled[kept], initial=0)
         converged = bool(change < options.tolerance * fraction)
         if descent.objective < history[-1]:
             best = image

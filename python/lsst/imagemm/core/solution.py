@@ -36,10 +36,12 @@ def solve(
     stack: Stack,
     options: SolverOptions,
     start: Start = None,
-    tallied: tuple[slice, slice] = (slice(None), slice(None)),
+    kept: tuple[slice, slice] = (slice(None), slice(None)),
 ) -> Solution:
-    """Fit a stack, and tally the residuals of the frames' pixels in ``tallied``."""
-    fit = (fit_paper if options.is_paper else fit_accelerated)(stack, options, start)
+    """Fit a stack, of which the caller keeps the frames' pixels in ``kept``: those are tallied."""
+    fit = (
+        fit_paper(stack, options, start) if options.is_paper else fit_accelerated(stack, options, start, kept)
+    )
     if options.is_paper and options.loss != "l2" and options.reject > 0:
         # The paper's latent is finished; this only keeps outliers out of the restored image.
         allow_model_error(fit.likelihood, median(stack), options.psf_error)
@@ -51,10 +53,10 @@ def solve(
         pull = weight * residual
         excess += pull
         depth += weight
-        chi2 = np.einsum("ij,ij->i", pull[tallied], residual[tallied]).sum(dtype=float)
-        tallies[index, :2] = chi2, np.count_nonzero(weight[tallied] > 0)
+        chi2 = np.einsum("ij,ij->i", pull[kept], residual[kept]).sum(dtype=float)
+        tallies[index, :2] = chi2, np.count_nonzero(weight[kept] > 0)
     rejected, counted = np.zeros((2, *stack.shape), bool)
-    counted[tallied] = True
+    counted[kept] = True
     for index, indices in enumerate(fit.rejected):
         rejected.ravel()[indices] = True
         tallies[index, 2] = counted.ravel()[indices].sum()

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..registration.detector import Calibrations, Detector, Pixels
 from ..registration.geometry import Box, Grid
-from . import afw_objects
+from . import afw_objects, gzip_rows
 
 
 def _uri(handle: Any) -> Any:
@@ -30,8 +30,15 @@ def open_image(handle: Any, storage_class: str, ignore: Collection[str] = ()) ->
             yield lsst_images.from_components(lsst_images.components_of(handle.get()), is_visit)
             return
         # The Butler cannot read a Piff PSF as a component twice, and would reopen the file for each.
-        with open_archive(_uri(handle)) as reader:
-            yield lsst_images.from_components(lsst_images.components_in(reader), is_visit)
+        with open_archive(uri := _uri(handle)) as reader:
+            detector = lsst_images.from_components(lsst_images.components_in(reader), is_visit)
+
+            def read(box: Box) -> Pixels:
+                is_at_hand = uri.isLocal and uri.getExtension() == ".fits"
+                pixels = gzip_rows.read_pixels(uri.ospath, box.within(detector.box)) if is_at_hand else None
+                return pixels or detector.read(box)
+
+            yield dataclasses.replace(detector, read=read)
     elif afw_objects.have_afw():
         yield afw_objects.from_exposure(handle.get())
     else:

@@ -5,7 +5,9 @@ import functools
 import numba
 import numpy as np
 
-_PHASES = 2048
+_PHASES = 8192
+_SHARPEST_STAR = 1.2
+_PULL = 1e-3
 _TOLERATED_LOSS = 0.02
 """An output pixel is dropped when its bad inputs carry more than this much of the kernel."""
 
@@ -14,16 +16,18 @@ _TOLERATED_LOSS = 0.02
 def kernel_table(order: int) -> np.ndarray:
     """Return the taps for each sub-pixel phase.
 
-    A plain Lanczos kernel moves a star by up to 0.02 pixel. These get the least change that makes them
-    keep flux, centroid and size exactly.
+    A plain Lanczos kernel moves a star by up to 0.02 pixel and ripples by a percent. These are adjusted
+    to keep flux and centroid exactly, and to be nearly exact for anything as smooth as a star.
     """
     offset = np.arange(1 - order, order + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
-    window = np.sinc(offset / order)
-    taps = np.sinc(offset) * window
-    moments = offset[:, None, :] ** np.arange(3)[:, None]
-    error = moments @ taps[..., None] - np.array([[1.0], [0], [0]])
-    shapes = moments * window[:, None, :] ** 2
-    taps -= (np.linalg.solve(moments @ shapes.swapaxes(1, 2), error) * shapes).sum(axis=1)
+    lanczos = np.sinc(offset) * np.sinc(offset / order)
+    # Least squares over a sharp star's spectrum, drawn to the Lanczos kernel, with two exact moments.
+    spread = 4 * _SHARPEST_STAR**2
+    normal = np.exp(-((offset[:, :, None] - offset[:, None, :]) ** 2) / spread) + _PULL * np.eye(2 * order)
+    moments = offset[:, None, :] ** np.arange(2)[:, None]
+    system = np.block([[normal, moments.swapaxes(1, 2)], [moments, np.zeros((len(offset), 2, 2))]])
+    wanted = np.hstack([np.exp(-(offset**2) / spread) + _PULL * lanczos, np.tile([1, 0], (len(offset), 1))])
+    taps = np.linalg.solve(system, wanted[..., None])[:, :-2, 0]
     return taps.astype(np.float32)
 
 

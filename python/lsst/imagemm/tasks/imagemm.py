@@ -127,7 +127,7 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
         min=32,
     )
     tile_overlap = pex_config.RangeField(
-        "Patch pixels solved around each tile.", dtype=int, default=32, min=0, max=1024
+        "Patch pixels solved around each tile.", dtype=int, default=24, min=0, max=1024
     )
     memory_budget = pex_config.RangeField(
         "Megabytes that the process may use. Unset: the quantum's memory, if it has a limit.",

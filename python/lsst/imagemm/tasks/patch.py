@@ -14,7 +14,7 @@ from ..registration.geometry import Box
 from ..registration.register import RegisteredFrames
 from .workers import Workers, with_progress
 
-_CORRECTION_DEPTH = 2
+_CORRECTION_DEPTH = 1
 
 
 class TileDivergedError(AlgorithmError):
@@ -91,7 +91,7 @@ def solve_patch(
         # The reference comes first: rejection changes the weights.
         reference = coadd(stack, [frames.frames[number].level for number in frames.scratch.frames(index)])
         try:
-            return index, reference, solve(stack, options, tallied=tile.own.within(tile.solved))
+            return index, reference, solve(stack, options, kept=tile.own.within(tile.solved))
         except DivergenceError as error:
             raise TileDivergedError(tile.own, error.iteration) from error
 
