@@ -104,7 +104,7 @@ def whole_patch(directory: Path, baseline_seconds: float) -> None:
     print_table("Its stages", ["stage", "seconds"], stages.items())
     iterations, converged = run.metadata["tile_iterations"], run.metadata["tile_converged"]
     print(
-        f"  {sum(converged)} of {len(converged)} tiles converged; mean iterations {np.mean(iterations):.1f}"
+        f"  {sum(converged):.0f} of {len(converged)} tiles converged; mean iterations {np.mean(iterations):.1f}"
     )
     runs = {1: run_pipetask(repo, 1), 2: run}
     rows = [

@@ -18,8 +18,13 @@ def _uri(handle: Any) -> Any:
 
 
 @contextlib.contextmanager
-def open_image(handle: Any, storage_class: str, ignore: Collection[str] = ()) -> Iterator[Detector]:
-    """Open an image from its deferred handle. Components in ``ignore`` need not be readable."""
+def open_image(
+    handle: Any, storage_class: str, ignore: Collection[str] = (), mapper: Any = map
+) -> Iterator[Detector]:
+    """Open an image from its deferred handle. Components in ``ignore`` need not be readable.
+
+    ``mapper`` works like `map`, and may decompress in parallel.
+    """
     if storage_class != "ExposureF":
         from lsst.images.serialization import open_archive
 
@@ -35,7 +40,11 @@ def open_image(handle: Any, storage_class: str, ignore: Collection[str] = ()) ->
 
             def read(box: Box) -> Pixels:
                 is_at_hand = uri.isLocal and uri.getExtension() == ".fits"
-                pixels = gzip_rows.read_pixels(uri.ospath, box.within(detector.box)) if is_at_hand else None
+                pixels = (
+                    gzip_rows.read_pixels(uri.ospath, box.within(detector.box), mapper)
+                    if is_at_hand
+                    else None
+                )
                 return pixels or detector.read(box)
 
             yield dataclasses.replace(detector, read=read)

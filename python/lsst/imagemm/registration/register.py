@@ -92,9 +92,12 @@ class RegisteredFrames:
         good = ~(pixels.select(self._bad_planes) | detector.outside_polygon(box))
         saturated = pixels.select(["SAT"]) & ~good
         with np.errstate(all="ignore"):
-            image, weight = weights.inverse_variance(
-                pixels.image * scale, pixels.variance * scale * scale, good
+            planes = (
+                (pixels.image, pixels.variance)
+                if (scale == 1).all()
+                else (pixels.image * scale, pixels.variance * scale**2)
             )
+            image, weight = weights.inverse_variance(*planes, good)
         has_data = weight > 0
         if not has_data.any():
             raise InputError(
@@ -166,12 +169,12 @@ class RegisteredFrames:
         return float(np.sqrt(np.average(areas, weights=shares) / (4 * np.pi)))
 
     def representative_tiles(self, depth: int) -> list[int]:
-        """Choose few tiles that give each frame the pixels of ``depth`` tiles, or as many as it has."""
+        """Choose few tiles that give each frame the pixels of ``depth`` tiles, slivers aside."""
         share = np.zeros((len(self.tiling.tiles), max(self.frames) + 1))
         for key, count in self._coverage.items():
             share[key] = count / (self.tiling.shape[0] * self.tiling.shape[1])
         wanted, chosen = np.minimum(0.5 * share.sum(axis=0), depth), []
-        while (gain := np.minimum(share, wanted).sum(axis=1)).max() > 0.02:
+        while (gain := np.minimum(share, wanted).sum(axis=1)).max() > (0.15 if chosen else 0):
             chosen.append(int(gain.argmax()))
             wanted = np.maximum(wanted - share[chosen[-1]], 0)
             share[chosen[-1]] = 0

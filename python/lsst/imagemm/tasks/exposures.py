@@ -94,7 +94,7 @@ class ExposureConfig(pipe_base.PipelineTaskConfig, pipelineConnections=ExposureC
     )
     output_format = pex_config.ChoiceField[str](
         "The storage class of ImageMM's images.",
-        allowed={"ExposureF": "needs afw", "CellCoadd": "lsst.images' coadd, with one cell"},
+        allowed={"ExposureF": "needs afw", "CellCoadd": "lsst.images' coadd"},
         default="ExposureF",
         optional=False,
     )
@@ -196,7 +196,7 @@ class ExposureSet:
         # The file has no name, so not even a killed job leaves it behind.
         with tempfile.TemporaryFile(dir=config.scratch_dir) as file:
             frames = RegisteredFrames(grid, tiling, file, bad_planes, config.lanczos_order, options)
-            workers.drain(self._jobs(frames), len(self.records), "Registering")
+            workers.drain(self._jobs(frames, workers), len(self.records), "Registering")
             if frames.planes_seen:
                 mask_planes.check_spelling(bad_planes, frames.planes_seen)
             for number, frame in frames.frames.items():
@@ -205,10 +205,10 @@ class ExposureSet:
                 record.reason = frame.note if record.used else "It has no usable pixels on the patch."
             yield frames
 
-    def _jobs(self, frames: RegisteredFrames) -> Iterator[Any]:
+    def _jobs(self, frames: RegisteredFrames, workers: Workers) -> Iterator[Any]:
         for number, (handle, record) in enumerate(zip(self._handles, self.records, strict=True)):
             try:
-                with self._open(handle) as detector:
+                with self._open(handle, workers) as detector:
                     job = frames.prepare(number, detector)
             except (ImportError, MemoryError):
                 raise
@@ -219,14 +219,13 @@ class ExposureSet:
             yield job
 
     @contextlib.contextmanager
-    def _open(self, handle: Any) -> Iterator[Detector]:
+    def _open(self, handle: Any, workers: Workers) -> Iterator[Detector]:
         config, key = self._config, _key(handle)
         if config.select_visits and key[1] not in self._selected:
             raise InputError("Its visit was not selected for the coadd.")
         storage_class = "VisitImage" if config.input_format == "VisitImage" else "ExposureF"
-        with handles.open_image(
-            handle, storage_class, {"psf", "wcs"} & set(config.use_visit_summary)
-        ) as detector:
+        replaced = {"psf", "wcs"} & set(config.use_visit_summary)
+        with handles.open_image(handle, storage_class, replaced, workers.map) as detector:
             if config.use_visit_summary:
                 detector = self._apply_summary(detector, key)
             if config.apply_sky_correction:

@@ -81,16 +81,21 @@ class Product:
             projection = images.SkyProjection(
                 refine.then(projection.pixel_to_sky_transform, remember_components=False)
             )
-        bounds = cells.CellGridBounds(
-            grid=cells.CellGrid(bbox=bbox, cell_shape=images.YX(*box.shape)), bbox=bbox
-        )
+        cell = images.YX(*(_cell_side(side) * self.factor for side in self.grid.box.shape))
+        bounds = cells.CellGridBounds(grid=cells.CellGrid(bbox=bbox, cell_shape=cell), bbox=bbox)
+        psfs = np.tile(gaussian(self.psf_sigma), (box.shape[0] // cell.y, box.shape[1] // cell.x, 1, 1))
         coadd = cells.CellCoadd(
             images.Image(self.image, bbox=bbox, unit=astropy.units.nJy),
             variance=images.Image(self.variance, bbox=bbox, unit=astropy.units.nJy**2),
             mask=make_mask(self.planes, box),
             sky_projection=projection,
-            psf=cells.CellPointSpreadFunction(gaussian(self.psf_sigma)[None, None], bounds),
+            psf=cells.CellPointSpreadFunction(psfs, bounds),
             band=self.data_id["band"],
         )
         coadd.metadata.update(metadata)
         return coadd
+
+
+def _cell_side(side: int) -> int:
+    """Return a divisor near 60. Cells are compressed one by one, and small ones four times faster."""
+    return min((n for n in range(min(side, 32), side + 1) if side % n == 0), key=lambda n: abs(n - 60))

@@ -16,34 +16,33 @@ class Workers:
 
     def __init__(self, count: int) -> None:
         self.count = count
+        self._pool = concurrent.futures.ThreadPoolExecutor(count)
 
-    def map[T](
-        self, function: Callable[[Any], T], items: Iterable[Any], threads: int | None = None
-    ) -> Iterator[T]:
+    def map[T](self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Work like `map`. Results come in order, so they do not depend on the number of threads."""
+        # The queue is deep enough that one slow job holds up no thread.
+        return self._ahead(function, items, 3 * self.count)
+
+    def drain(self, jobs: Iterable[Callable[[], None] | None], total: int, label: str) -> None:
+        """Run jobs that the calling thread is itself busy producing, perhaps by way of `map`."""
+        for _ in with_progress(self._ahead(lambda job: job and job(), jobs, self.count - 1), total, label):
+            pass
+
+    def _ahead[T](self, function: Callable[[Any], T], items: Iterable[Any], depth: int) -> Iterator[T]:
         if self.count == 1:
             yield from map(function, items)
             return
-        threads = threads or self.count
         pending: collections.deque[concurrent.futures.Future[T]] = collections.deque()
-        pool = concurrent.futures.ThreadPoolExecutor(threads)
         try:
             for item in items:
-                pending.append(pool.submit(function, item))
-                # Idle callers may queue further ahead, so that one slow job holds up no thread.
-                if len(pending) > (threads if threads < self.count else 3 * threads):
+                pending.append(self._pool.submit(function, item))
+                if len(pending) > depth:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
-
-    def drain(self, jobs: Iterable[Callable[[], None] | None], total: int, label: str) -> None:
-        """Run jobs that the calling thread is itself busy producing."""
-        for _ in with_progress(
-            self.map(lambda job: job and job(), jobs, max(1, self.count - 1)), total, label
-        ):
-            pass
+            # After a failure, no job may outlive the scratch file.
+            concurrent.futures.wait([future for future in pending if not future.cancel()])
 
 
 def with_progress[T](items: Iterable[T], total: int, label: str) -> Iterable[T]:
