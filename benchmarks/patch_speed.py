@@ -103,9 +103,7 @@ def whole_patch(directory: Path, baseline_seconds: float) -> None:
     stages["start-up, graph and writing"] = run.seconds - sum(stages.values())
     print_table("Its stages", ["stage", "seconds"], stages.items())
     iterations, converged = run.metadata["tile_iterations"], run.metadata["tile_converged"]
-    print(
-        f"  {sum(converged):.0f} of {len(converged)} tiles converged; mean iterations {np.mean(iterations):.1f}"
-    )
+    print(f"  {sum(converged):.0f} of {len(converged)} tiles converged; iterations {np.mean(iterations):.1f}")
     runs = {1: run_pipetask(repo, 1), 2: run}
     rows = [
         [n, each.seconds, each.cpu_seconds / each.seconds, runs[1].seconds / each.seconds, each.megabytes]

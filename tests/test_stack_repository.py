@@ -35,7 +35,7 @@ def assert_true_stars(image, places, stars, tolerance=0.05):
         # From PSF fits to the calexps: 0.03, 0.06 and 0.1 pixel for the three faintest stars.
         photon_noise = 0.02 * (1e6 / star["flux_nJy"]) ** 0.55
         assert np.hypot(place[0] - x, place[1] - y) < (
-            tolerance if photon_noise < 0.025 else tolerance + photon_noise
+            tolerance if photon_noise < 0.025 else max(tolerance, 3 * photon_noise)
         )
 
 

@@ -92,12 +92,9 @@ class RegisteredFrames:
         good = ~(pixels.select(self._bad_planes) | detector.outside_polygon(box))
         saturated = pixels.select(["SAT"]) & ~good
         with np.errstate(all="ignore"):
-            planes = (
-                (pixels.image, pixels.variance)
-                if (scale == 1).all()
-                else (pixels.image * scale, pixels.variance * scale**2)
-            )
-            image, weight = weights.inverse_variance(*planes, good)
+            if (scale != 1).any():
+                pixels = pixels._replace(image=pixels.image * scale, variance=pixels.variance * scale**2)
+            image, weight = weights.inverse_variance(pixels.image, pixels.variance, good)
         has_data = weight > 0
         if not has_data.any():
             raise InputError(
@@ -173,7 +170,8 @@ class RegisteredFrames:
         share = np.zeros((len(self.tiling.tiles), max(self.frames) + 1))
         for key, count in self._coverage.items():
             share[key] = count / (self.tiling.shape[0] * self.tiling.shape[1])
-        wanted, chosen = np.minimum(0.5 * share.sum(axis=0), depth), []
+        wanted = np.minimum(0.5 * share.sum(axis=0), depth)
+        chosen: list[int] = []
         while (gain := np.minimum(share, wanted).sum(axis=1)).max() > (0.15 if chosen else 0):
             chosen.append(int(gain.argmax()))
             wanted = np.maximum(wanted - share[chosen[-1]], 0)
