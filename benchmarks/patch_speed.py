@@ -116,8 +116,10 @@ def depth(directory: Path) -> None:
     """Show that memory follows the budget and time the number of visits."""
     rows = []
     for visits in (33, 330):
-        run = run_pipetask(make_repository(directory, 500, visits), 2, "-c", "imagemm:memory_budget=2500")
+        run = run_pipetask(make_repository(directory, 500, visits), 1, "-c", "imagemm:memory_budget=2000")
         rows.append(
             [visits, run.seconds, sum(run.metadata[f"seconds_{stage}"] for stage in STAGES), run.megabytes]
         )
-    print_table("500^2 with memory_budget=2500", ["visits", "seconds", "in the task", "peak MB"], rows)
+    print_table(
+        "500^2 on one core, with memory_budget=2000", ["visits", "seconds", "in the task", "peak MB"], rows
+    )

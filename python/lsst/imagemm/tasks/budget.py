@@ -1,4 +1,4 @@
-"""How many threads a memory budget allows. The constants are measured by the speed benchmark."""
+"""How many threads a memory budget allows. The constants bound the speed benchmark's peaks at factor 1."""
 
 from ..errors import InputError
 from ..registration.register import CACHED_PIXELS
