@@ -68,7 +68,9 @@ def test_two_processes(repo):
 
 
 def test_bps(repo, tmp_path):
-    shell("bps", "submit", ROOT / "config/bps.yaml", "-b", repo, "-i", INPUTS, "-o", "campaign", cwd=tmp_path)
+    # BPS puts its submit directory under $PWD, whatever the working directory is.
+    place = {"cwd": tmp_path, "env": {**ENVIRONMENT, "PWD": str(tmp_path)}}
+    shell("bps", "submit", ROOT / "config/bps.yaml", "-b", repo, "-i", INPUTS, "-o", "campaign", **place)
     assert_equal_to_serial(repo, results(repo, "campaign"))
     for metadata in results(repo, "campaign", "imagemm_metadata").values():
         assert (metadata["imagemm"]["cores"], round(metadata["imagemm"]["memory_budget"])) == (1, 4295)
