@@ -27,11 +27,15 @@ def lopsided(shape, reach, factor, seed):
     return convolution, rng.random(convolution.grid_shape, np.float32), rng.random((3, *shape), np.float32)
 
 
+def predict(convolution, latent):
+    return convolution.forward(convolution.transfer(ALL), convolution.analyse(latent))[:3]
+
+
 @operators
 def test_adjoint(shape, reach, factor, seed):
     convolution, latent, frames = lopsided(shape, reach, factor, seed)
-    forward = convolution.forward(convolution.analyse(latent), ALL)
-    backward = convolution.synthesise(convolution.adjoint(frames, ALL)).numpy()
+    forward = predict(convolution, latent)
+    backward = convolution.synthesise(convolution.adjoint(convolution.transfer(ALL), frames)).numpy()
     assert (forward * frames).sum(dtype=float) == pytest.approx(
         (backward * latent).sum(dtype=float), rel=1e-4
     )
@@ -43,9 +47,7 @@ def test_forward_is_direct_convolution_then_pooling(shape, reach, factor, seed):
     padded = np.roll(latent, reach, (0, 1))[: shape[0] * factor + 2 * reach, : shape[1] * factor + 2 * reach]
     direct = np.array([scipy.signal.convolve2d(padded, kernel, "valid") for kernel in convolution.kernels])
     pooled = direct.reshape(3, shape[0], factor, shape[1], factor).sum(axis=(2, 4))
-    np.testing.assert_allclose(
-        convolution.forward(convolution.analyse(latent), ALL), pooled, atol=1e-5 * pooled.max()
-    )
+    np.testing.assert_allclose(predict(convolution, latent), pooled, atol=1e-5 * pooled.max())
 
 
 @pytest.mark.parametrize(("factor", "sigma"), [(1, 1.0), (2, 1.1), (3, 1.65), (4, 2.2)])

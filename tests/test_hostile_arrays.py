@@ -77,11 +77,13 @@ def test_one_visit_is_enough(data, method):
 @both
 @pytest.mark.parametrize("unit", [1e-30, 1e-12, 1e9])
 def test_units_do_not_matter(data, method, unit):
-    expected = restore(*data, method=method)
     result = restore(
         data.images.astype(float) * unit, data.variances.astype(float) * unit**2, *data[2:], method=method
     )
-    assert_same(result.restored / unit, expected.restored, 3e-3)
+    # Rounding moves the paper's stopping rule by an iteration or two, so compare at the same one.
+    assert result.iterations == pytest.approx(restore(*data, method=method).iterations, rel=0.1)
+    expected = restore(*data, method=method, max_iter=result.iterations, tol=0)
+    assert_same(result.restored / unit, expected.restored)
     np.testing.assert_allclose(result.variance / unit**2, expected.variance, rtol=1e-3)
 
 

@@ -62,6 +62,19 @@ def test_equals_the_transcription(problem, loss, kappa, tol):
     assert result.objective[-1] == pytest.approx(objective, rel=1e-4)
 
 
+def test_l2_history_is_the_objective_of_each_iterate(problem):
+    images, variances, psfs, good = problem
+    star = np.zeros((24, 31))
+    star[11, 14] = 1e5
+    images = images + [convolve2d(star, psf, "valid") for psf in psfs]
+    start = np.full(images.shape[1:], 5.0)
+    expected = [transcription(images, *problem[1:], start, 1, False, 2, n, 0)[2] for n in (1, 5, 15, 60)]
+    result = restore(
+        images, variances, psfs, good, method="paper", sigma=0, loss="l2", start=5, max_iter=60, tol=0
+    )
+    np.testing.assert_allclose(result.objective[[1, 5, 15, 60]], expected, rtol=1e-3)
+
+
 @pytest.mark.parametrize("factor", [2, 3])
 @pytest.mark.parametrize("loss", ["l2", "huber"])
 def test_super_resolution_equals_the_transcription(problem, factor, loss):

@@ -19,6 +19,8 @@ __all__ = ["Restoration", "restore"]
 
 _LOG = logging.getLogger(__name__)
 _CORRECTION_WINDOW = 320
+_THREADS = 2
+"""Fixed, so that results do not depend on the machine. TensorFlow spreads each thread's work further."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -177,7 +179,7 @@ def _make_stack(
     good = None if good is None else _as_frames("good", good, images.shape).astype(bool, copy=False)
     psfs = list(psfs) if np.iterable(psfs) else []
     if len(psfs) != len(images):
-        raise InputError(f"psfs must be {len(images)} two-dimensional stamps, one for each image.")
+        raise InputError(f"psfs must be {len(images)} stamps, one for each image.")
     unit = _noise_unit(variances, good)
     pixels, inverse = np.empty((2, *images.shape), np.float32)
 
@@ -187,7 +189,7 @@ def _make_stack(
         scale = 1.0 if options.is_paper else weights.condition(image, weight)
         return weights.typical_weight(weight), scale
 
-    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+    with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
         levels, scales = np.transpose(list(pool.map(load, range(len(images)))))
     used, stamps = levels > 0, []
     if not used.any():
@@ -204,8 +206,9 @@ def _make_stack(
             raise InputError(f"Frame {index}: {error}") from None
     if not used.all():
         pixels, inverse = pixels[used], inverse[used]
+    corrections = np.zeros((len(stamps), 4))
     stack = Stack(
-        pixels, inverse, kernels.stack_stamps(stamps, options), levels[used], np.zeros((len(stamps), 4))
+        pixels, inverse, kernels.stack_stamps(stamps, options), levels[used], corrections, threads=_THREADS
     )
     return stack, used, scales[used], unit
 

@@ -85,15 +85,17 @@ def fit_accelerated(stack: Stack, options: SolverOptions, start: Start, kept: tu
     descent = Descent(likelihood, latent, options, options.loss)
     history, converged = [descent.objective], False
     best = finish(descent.latent)
+    pooled = convolution.pool(best)
     while not converged and len(history) <= options.iteration_limit:
         tried, fraction = descent.iterate(_STEPS[min(len(history), len(_STEPS)) - 1])
         image = finish(tried)
+        tried_pooled = convolution.pool(image)
         # Beside a bright source the data cannot tell small changes apart, however long they go on.
-        nearby = scipy.ndimage.maximum_filter(convolution.pool(best), _NEIGHBOURHOOD)
-        moved = np.abs(convolution.pool(image - best)) / (nearby + faint)
+        nearby = scipy.ndimage.maximum_filter(pooled, _NEIGHBOURHOOD)
+        moved = np.abs(tried_pooled - pooled) / (nearby + faint)
         change = moved[kept].max(where=settled[kept], initial=0)
         converged = bool(change < options.tolerance * fraction)
         if descent.objective < history[-1]:
-            best = image
+            best, pooled = image, tried_pooled
         history.append(descent.objective)
     return Fit(best, [value / pixels for value in history], converged, likelihood, descent.latent, rejected)

@@ -5,6 +5,10 @@ its first pixel, so the padding for sources outside the field lies at the far en
 
 D sums blocks of latent pixels, which keeps flux, and its transpose copies a pixel into its block. At a
 factor r the latent is split into its r x r phases, so all FFTs have the size of the frames.
+
+Frames go in pairs, as the real and imaginary parts of one image: a complex FFT costs TensorFlow a third
+less than two real ones. Read as floats, a pair is an image whose columns alternate between its frames.
+Spectra are inverse transforms, which leaves the frames the forward one, the faster for having no scale.
 """
 
 from typing import NamedTuple
@@ -12,22 +16,35 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .graph import COUNT, FRAMES, IMAGE, KERNELS, MATRIX, SPECTRA, Tensor, compiled, tf
+from .graph import COUNT, FRAMES, IMAGE, MATRIX, SPECTRA, Tensor, compiled, tf
 
 
 class Transfer(NamedTuple):
-    """Some frames' transfer functions, indexed (frame, phase, ky, kx)."""
+    """Some frames' transfer functions, indexed (pair, phase, ky, kx)."""
 
     spectra: Tensor
 
     def forward(self, latent_spectra: Tensor) -> Tensor:
-        """Predict the frames, on their periodic grid, from `Convolution.analyse`'s result."""
-        return tf.signal.irfft2d(tf.reduce_sum(self.spectra * latent_spectra, axis=1))
+        """Predict the pairs, on their periodic grid, from `Convolution.analyse`'s result."""
+        pairs = tf.signal.fft2d(tf.reduce_sum(self.spectra * latent_spectra, axis=1))
+        count, rows, columns = tf.unstack(tf.shape(pairs), 3)
+        return tf.reshape(tf.bitcast(pairs, tf.float32), [count, rows, 2 * columns])
 
-    def adjoint(self, frames: Tensor) -> Tensor:
-        """Sum the back-projections of frames on their periodic grid, for `Convolution.synthesise`."""
-        spectra = tf.math.conj(tf.signal.rfft2d(frames))
-        return tf.math.conj(tf.reduce_sum(self.spectra * spectra[:, None], axis=0))
+    def adjoint(self, pairs: Tensor) -> Tensor:
+        """Sum the back-projections of pairs on their periodic grid, for `Convolution.synthesise`."""
+        return self._correlate(tf.math.conj(_as_complex(pairs)))
+
+    def normal(self, latent_spectra: Tensor, signed_weights: Tensor) -> Tensor:
+        """Predict, weigh and back-project. Negating each pair's second weights saves a conjugation."""
+        return self._correlate(_as_complex(signed_weights * self.forward(latent_spectra)))
+
+    def _correlate(self, conjugates: Tensor) -> Tensor:
+        return tf.reduce_sum(self.spectra * tf.signal.fft2d(conjugates)[:, None], axis=0)
+
+
+def _as_complex(pairs: Tensor) -> Tensor:
+    count, rows, columns = tf.unstack(tf.shape(pairs), 3)
+    return tf.bitcast(tf.reshape(pairs, [count, rows, columns // 2, 2]), tf.complex64)
 
 
 TRANSFER = Transfer(tf.TensorSpec([None] * 4, tf.complex64))
@@ -44,56 +61,52 @@ class Convolution:
         The shape of a frame.
     factor
         Latent pixels per frame pixel.
-    cached_pixels
-        How many pixels of transfer functions to keep.
     """
 
-    def __init__(
-        self, kernels: np.ndarray, shape: tuple[int, int], factor: int, cached_pixels: int = 0
-    ) -> None:
-        self._cached_pixels = cached_pixels
+    def __init__(self, kernels: np.ndarray, shape: tuple[int, int], factor: int) -> None:
         self.kernels, self.shape, self.factor = kernels, shape, factor
         self.reach = (kernels.shape[-1] // 2 + factor - 1) // factor
-        self.period = tuple(2 * scipy.fft.next_fast_len((n + 1) // 2 + self.reach, real=True) for n in shape)
+        self.period = _fast_period(*(side + 2 * self.reach for side in shape))
         self.grid_shape = self.period[0] * factor, self.period[1] * factor
         offsets = np.arange(-self.reach, self.reach + 1)
-        rows = np.exp(-2j * np.pi * np.outer(scipy.fft.fftfreq(self.period[0]), offsets))
-        columns = np.exp(-2j * np.pi * np.outer(offsets, scipy.fft.rfftfreq(self.period[1])))
+        rows, columns = (np.exp(2j * np.pi * np.outer(scipy.fft.fftfreq(n), offsets)) for n in self.period)
         self._row_waves = tf.constant(np.hstack([rows.real, rows.imag]), tf.float32)
-        self._column_waves = tf.constant(columns, tf.complex64)
-        self._cache: dict[tuple[int, ...], Transfer] = {}
+        self._column_waves = tf.constant(columns.T, tf.complex64)
 
     def transfer(self, frames: slice) -> Transfer:
-        """Return some frames' transfer functions. A bounded number are kept for the next pass."""
-        key = frames.indices(len(self.kernels))
-        if key in self._cache:
-            return self._cache[key]
+        """Return some frames' transfer functions."""
         taps = _polyphase(self.kernels[frames], self.factor, self.reach)
-        transfer = Transfer(_transform(taps, self._row_waves, self._column_waves))
-        if key[1] * self.grid_shape[0] * self.grid_shape[1] <= self._cached_pixels:
-            self._cache[key] = transfer
-        return transfer
+        paired = taps[::2].astype(np.complex64)
+        paired.imag[: len(taps) // 2] = taps[1::2]
+        return Transfer(_transform(paired, self._row_waves, self._column_waves))
 
     def analyse(self, latent: Tensor) -> Tensor:
         """Return the spectra of a padded latent's phases."""
         return _analyse(latent, self.factor)
 
     def synthesise(self, spectra: Tensor) -> Tensor:
-        """Invert `analyse`."""
+        """Turn back-projections into an image on the padded latent grid."""
         return _synthesise(spectra, self.factor)
 
-    def forward(self, latent_spectra: Tensor, frames: slice) -> np.ndarray:
-        """Predict some frames."""
-        return _forward(self.transfer(frames), latent_spectra).numpy()[:, : self.shape[0], : self.shape[1]]
+    def forward(self, transfer: Transfer, latent_spectra: Tensor) -> np.ndarray:
+        """Predict some frames. An odd number of them is followed by an empty one."""
+        return self.unpair(_forward(transfer, latent_spectra))
 
-    def adjoint(self, images: np.ndarray, frames: slice) -> Tensor:
-        """Back-project some frames, as spectra."""
-        return _adjoint(self.transfer(frames), self.pad(images))
+    def adjoint(self, transfer: Transfer, frames: np.ndarray) -> Tensor:
+        """Back-project some frames, for `synthesise`."""
+        return _adjoint(transfer, self.pair(frames))
 
-    def pad(self, frames: np.ndarray) -> Tensor:
-        """Extend one or more frames to their periodic grid, with zeros."""
-        spare = [(0, total - side) for total, side in zip(self.period, self.shape, strict=True)]
-        return tf.pad(frames, [(0, 0)] * (frames.ndim - 2) + spare)
+    def pair(self, frames: np.ndarray) -> Tensor:
+        """Put frames in pairs, and extend them to their periodic grid with zeros."""
+        pairs = np.zeros(((len(frames) + 1) // 2, *self.period, 2), np.float32)
+        for index, frame in enumerate(frames):
+            pairs[index // 2, : self.shape[0], : self.shape[1], index % 2] = frame
+        return tf.constant(pairs.reshape(len(pairs), self.period[0], -1))
+
+    def unpair(self, pairs: Tensor) -> np.ndarray:
+        """Invert `pair`."""
+        field = np.asarray(pairs).reshape(-1, *self.period, 2)[:, : self.shape[0], : self.shape[1]]
+        return np.ascontiguousarray(np.moveaxis(field, 3, 1)).reshape(-1, *self.shape)
 
     def embed(self, field: np.ndarray, mode: str = "edge") -> np.ndarray:
         """Pad a latent-resolution image of the field to the periodic grid."""
@@ -115,6 +128,13 @@ class Convolution:
         return image if self.factor == 1 else image.repeat(self.factor, 0).repeat(self.factor, 1)
 
 
+def _fast_period(rows: int, columns: int) -> tuple[int, int]:
+    """Return even sides, no shorter than those given, that are quick to transform."""
+    height, width = (2 * scipy.fft.next_fast_len((side + 1) // 2) for side in (rows, columns))
+    # Rows a large power of two apart compete for the same cache lines.
+    return _fast_period(height, width + 1) if width % 256 == 0 else (height, width)
+
+
 def _polyphase(kernels: np.ndarray, factor: int, reach: int) -> np.ndarray:
     """Return how phase (p, q) of the latent reaches frame pixels, as (frame, phase, y, x)."""
     offset = np.arange(kernels.shape[-1]) - kernels.shape[-1] // 2
@@ -130,25 +150,26 @@ def _polyphase(kernels: np.ndarray, factor: int, reach: int) -> np.ndarray:
 def _analyse(latent: Tensor, factor: Tensor) -> Tensor:
     rows, columns = tf.unstack(tf.shape(latent) // factor, 2)
     phases = tf.transpose(tf.reshape(latent, [rows, factor, columns, factor]), [1, 3, 0, 2])
-    return tf.signal.rfft2d(tf.reshape(phases, [-1, rows, columns]))
+    return tf.signal.ifft2d(tf.cast(tf.reshape(phases, [-1, rows, columns]), tf.complex64))
 
 
 @compiled(SPECTRA, COUNT)
 def _synthesise(spectra: Tensor, factor: Tensor) -> Tensor:
-    phases = tf.signal.irfft2d(spectra)
+    # The imaginary part is each frame seen through its partner's kernel.
+    phases = tf.math.real(tf.signal.ifft2d(spectra))
     _, rows, columns = tf.unstack(tf.shape(phases), 3)
     blocks = tf.transpose(tf.reshape(phases, [factor, factor, rows, columns]), [2, 0, 3, 1])
     return tf.reshape(blocks, [rows * factor, columns * factor])
 
 
-@compiled(KERNELS, IMAGE, MATRIX)
+@compiled(TRANSFER.spectra, IMAGE, MATRIX)
 def _transform(taps: Tensor, row_waves: Tensor, column_waves: Tensor) -> Tensor:
     """Transform small kernels by two matrix products, which beat an FFT of the whole grid."""
-    partial = tf.matmul(tf.complex(taps, tf.zeros_like(taps)), column_waves)
-    pairs = tf.bitcast(tf.concat([partial, 1j * partial], axis=2), tf.float32)
-    frames, phases, side, columns, _ = tf.unstack(tf.shape(pairs), 5)
-    product = tf.matmul(row_waves, tf.reshape(pairs, [frames, phases, side, 2 * columns]))
-    return tf.bitcast(tf.reshape(product, [frames, phases, -1, columns, 2]), tf.complex64)
+    partial = tf.matmul(taps, column_waves)
+    floats = tf.bitcast(tf.concat([partial, 1j * partial], axis=2), tf.float32)
+    pairs, phases, side, columns, _ = tf.unstack(tf.shape(floats), 5)
+    product = tf.matmul(row_waves, tf.reshape(floats, [pairs, phases, side, 2 * columns]))
+    return tf.bitcast(tf.reshape(product, [pairs, phases, -1, columns, 2]), tf.complex64)
 
 
 @compiled(TRANSFER, SPECTRA)
@@ -157,5 +178,5 @@ def _forward(transfer: Transfer, latent_spectra: Tensor) -> Tensor:
 
 
 @compiled(TRANSFER, FRAMES)
-def _adjoint(transfer: Transfer, frames: Tensor) -> Tensor:
-    return transfer.adjoint(frames)
+def _adjoint(transfer: Transfer, pairs: Tensor) -> Tensor:
+    return transfer.adjoint(pairs)

@@ -1,6 +1,6 @@
 """The accelerated iteration: many cheap surrogate steps between exact passes, which keep it honest."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,21 +28,29 @@ class _Problem(NamedTuple):
     clip: Tensor
 
 
-@compiled(_Problem(IMAGE, MATRIX, IMAGE, IMAGE, IMAGE, IMAGE, SCALAR, SCALAR), IMAGE, IMAGE, COUNT, COUNT)
-def _minimize(problem: _Problem, root: Tensor, previous: Tensor, first: Tensor, last: Tensor) -> Tensor:
-    """Take Nesterov steps, scaled by the paper's majorizer. Each uses only nearby pixels."""
+def _minimizer(has_prior: bool) -> Any:
+    @compiled(_Problem(IMAGE, MATRIX, IMAGE, IMAGE, IMAGE, IMAGE, SCALAR, SCALAR), IMAGE, IMAGE, COUNT, COUNT)
+    def minimize(problem: _Problem, root: Tensor, previous: Tensor, first: Tensor, last: Tensor) -> Tensor:
+        """Take Nesterov steps, scaled by the paper's majorizer. Each uses only nearby pixels."""
 
-    def step(count: Tensor, root: Tensor, previous: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        age = tf.cast(count, tf.float32)
-        low = tf.maximum(root * (1 / problem.clip), problem.floor)
-        ahead = tf.maximum(root + tf.minimum(age / (age + 3), _MOMENTUM) * (root - previous), low)
-        blurred = apply(tf.square(ahead), problem.transfer, problem.weight)
-        slope = blurred - problem.target
-        gradient = ahead * slope - problem.stiffness * neighbours(problem.stiffness * ahead)
-        scale = 2 * tf.maximum(blurred, problem.curvature) + tf.abs(slope) + problem.diagonal
-        return count + 1, tf.maximum(tf.minimum(ahead - gradient / scale, root * problem.clip), low), root
+        def step(count: Tensor, root: Tensor, previous: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            age = tf.cast(count, tf.float32)
+            low = tf.maximum(root * (1 / problem.clip), problem.floor)
+            ahead = tf.maximum(root + tf.minimum(age / (age + 3), _MOMENTUM) * (root - previous), low)
+            blurred = apply(tf.square(ahead), problem.transfer, problem.weight)
+            slope = blurred - problem.target
+            gradient, scale = ahead * slope, 2 * tf.maximum(blurred, problem.curvature) + tf.abs(slope)
+            if has_prior:
+                gradient -= problem.stiffness * neighbours(problem.stiffness * ahead)
+                scale += problem.diagonal
+            return count + 1, tf.maximum(tf.minimum(ahead - gradient / scale, root * problem.clip), low), root
 
-    return tf.while_loop(lambda count, *_: count < last, step, (first, root, previous))[1:]
+        return tf.while_loop(lambda count, *_: count < last, step, (first, root, previous))[1:]
+
+    return minimize
+
+
+_MINIMIZERS = {has_prior: _minimizer(has_prior) for has_prior in (False, True)}
 
 
 class Descent:
@@ -145,4 +153,4 @@ class Descent:
             floor=np.float32(np.sqrt(1e-6 * self._noise)),
             clip=np.float32(self._clip),
         )
-        return _minimize(problem, self._root, self._previous, self._age, self._age + steps)
+        return _MINIMIZERS[self._has_prior](problem, self._root, self._previous, self._age, self._age + steps)

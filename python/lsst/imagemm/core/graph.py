@@ -11,10 +11,8 @@ type Tensor = Any
 
 SCALAR = tf.TensorSpec([], tf.float32)
 COUNT = tf.TensorSpec([], tf.int32)
-VECTOR = tf.TensorSpec([None], tf.float32)
 IMAGE = tf.TensorSpec([None] * 2, tf.float32)
 FRAMES = tf.TensorSpec([None] * 3, tf.float32)
-KERNELS = tf.TensorSpec([None] * 4, tf.float32)
 MATRIX = tf.TensorSpec([None] * 2, tf.complex64)
 SPECTRA = tf.TensorSpec([None] * 3, tf.complex64)
 

@@ -1,15 +1,15 @@
 """One exact pass over the frames: the objective at a latent, and its gradient."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .convolution import TRANSFER, Convolution, Transfer
-from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, VECTOR, Tensor, compiled, tf
+from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, Tensor, compiled, tf
 from .kernels import refine
 from .losses import LOSSES, Loss
-from .stack import DX, DY, SCALE, SKY, Stack
+from .stack import DX, DY, SCALE, SKY, Stack, add_up
 
 
 class Evaluation(NamedTuple):
@@ -21,8 +21,8 @@ class Evaluation(NamedTuple):
     descent: Tensor
     """Minus the loss's gradient, on the padded latent grid."""
 
-    weight: np.ndarray
-    """The robust weights, summed over frames."""
+    weight: Any
+    """The robust weights, summed over frames; `None` unless asked for."""
 
 
 def total(twice_rho: Tensor) -> Tensor:
@@ -31,13 +31,12 @@ def total(twice_rho: Tensor) -> Tensor:
 
 
 def _pass_graph(loss: Loss, weigh: bool) -> Any:
-    @compiled(TRANSFER, SPECTRA, FRAMES, FRAMES, VECTOR, VECTOR, IMAGE, SCALAR, SPECTRA, IMAGE, IMAGE)
+    @compiled(TRANSFER, SPECTRA, FRAMES, FRAMES, FRAMES, IMAGE, SCALAR, SPECTRA, IMAGE, IMAGE)
     def accumulate(
         transfer: Transfer,
         latent_spectra: Tensor,
         images: Tensor,
         weights: Tensor,
-        sky: Tensor,
         sharpness: Tensor,
         leeway: Tensor,
         limit: Tensor,
@@ -45,7 +44,7 @@ def _pass_graph(loss: Loss, weigh: bool) -> Any:
         coarse: Tensor,
         fine: Tensor,
     ) -> tuple[Tensor, ...]:
-        residual = images - transfer.forward(latent_spectra) - sky[:, None, None]
+        residual = images - transfer.forward(latent_spectra)
         pull = weights * residual
         # Model error widens the loss's quadratic part, and leaves the weights inside it alone.
         twice_rho, trust = loss(pull * residual, limit + weights * leeway)
@@ -53,7 +52,7 @@ def _pass_graph(loss: Loss, weigh: bool) -> Any:
             pull, weights = pull * trust, weights * trust
         if weigh:
             coarse += tf.reduce_sum(weights, axis=0)
-            fine += tf.reduce_sum(weights * sharpness[:, None, None], axis=0)
+            fine += tf.reduce_sum(weights * sharpness, axis=0)
         return total(twice_rho), descent + transfer.adjoint(pull), coarse, fine
 
     return accumulate
@@ -62,6 +61,11 @@ def _pass_graph(loss: Loss, weigh: bool) -> Any:
 _PASSES = {
     (name, weigh): _pass_graph(loss, weigh) for name, loss in LOSSES.items() for weigh in (False, True)
 }
+
+
+@compiled(TRANSFER, SPECTRA, FRAMES, SPECTRA)
+def _add_normal(transfer: Transfer, latent_spectra: Tensor, signed_weights: Tensor, summed: Tensor) -> Tensor:
+    return summed + transfer.normal(latent_spectra, signed_weights)
 
 
 class Likelihood:
@@ -82,55 +86,98 @@ class Likelihood:
         self.gain = (1 + stack.corrections[:, SCALE]).astype(np.float32)
         self.sky = stack.corrections[:, SKY].astype(np.float32)
         kernels = refine(stack.psfs, factor, sigma, stack.corrections[:, [DX, DY]])
-        self.convolution = Convolution(
-            kernels * self.gain[:, None, None], stack.shape, factor, stack.cached_pixels
-        )
-        self._cache: dict[tuple[int, ...], tuple[Tensor, Tensor]] = {}
+        self.convolution = Convolution(kernels * self.gain[:, None, None], stack.shape, factor)
+        self._cache: dict[tuple[str, int, int], Any] = {}
         self.model_variance = np.zeros(stack.shape, np.float32)
         """How far the model may be off, squared, before a residual counts as an outlier."""
 
         bends = [np.square(np.diff(stack.psfs, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)]
         sharpness = bends[0] + bends[1] + 1e-12
-        self._sharpness = (sharpness / np.average(sharpness, weights=stack.levels)).astype(np.float32)
+        sharpness = np.pad(sharpness / np.average(sharpness, weights=stack.levels), (0, len(stack) % 2))
+        self._sharpness = np.tile(sharpness.astype(np.float32).reshape(-1, 1, 2), self.convolution.period[1])
 
     def evaluate(self, latent: Tensor, loss: str, weigh: bool = False) -> Evaluation:
-        """Make one pass. `Evaluation.weight` is zero unless ``weigh`` is set."""
-        spectra, limit = self.convolution.analyse(latent), tf.constant(self.delta**2, tf.float32)
-        leeway, descent = limit * self.convolution.pad(self.model_variance), tf.zeros_like(spectra)
-        summed, coarse, fine = 0.0, tf.zeros_like(leeway), tf.zeros_like(leeway)
-        for chunk in self.stack.chunks():
-            data = *self.padded(chunk), self.sky[chunk], self._sharpness[chunk]
-            value, descent, coarse, fine = _PASSES[loss, weigh](
-                self.convolution.transfer(chunk), spectra, *data, leeway, limit, descent, coarse, fine
-            )
-            summed += float(value)
-        # Where only the sharpest frames have data, their curvature exceeds the average's.
-        weight = np.maximum(coarse, fine)[: self.stack.shape[0], : self.stack.shape[1]]
-        return Evaluation(summed, self.convolution.synthesise(descent), weight)
+        """Make one pass; with ``weigh``, sum the weights too."""
+        convolution, limit = self.convolution, tf.constant(self.delta**2, tf.float32)
+        spectra = convolution.analyse(latent)
+        leeway = limit * convolution.pair(np.broadcast_to(self.model_variance, (2, *self.stack.shape)))[0]
 
-    def padded(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        """Return some frames' images and weights on the periodic grid. A bounded number are kept."""
-        key = chunk.indices(len(self.stack))
+        def accumulate(chunks: list[slice]) -> tuple[Tensor, ...]:
+            summed, descent = 0.0, tf.zeros_like(spectra)
+            coarse = fine = tf.zeros_like(leeway)
+            for chunk in chunks:
+                data = *self.paired(chunk), self._sharpness[chunk.start // 2 : (chunk.stop + 1) // 2]
+                value, descent, coarse, fine = _PASSES[loss, weigh](
+                    self.transfer(chunk), spectra, *data, leeway, limit, descent, coarse, fine
+                )
+                summed += float(value)
+            return summed, descent, coarse, fine
+
+        summed, descent, coarse, fine = add_up(self.stack.share(accumulate))
+        weight = None
+        if weigh:
+            # Where only the sharpest frames have data, their curvature exceeds the average's.
+            weight = np.maximum(*(convolution.unpair(sums).sum(axis=0) for sums in (coarse, fine)))
+        return Evaluation(summed, convolution.synthesise(descent), weight)
+
+    def normal(self, latent: Tensor) -> Tensor:
+        """Return the sum over frames of F' W F times a latent, which needs no images."""
+        spectra = self.convolution.analyse(latent)
+
+        def accumulate(chunks: list[slice]) -> tuple[Tensor]:
+            summed = tf.zeros_like(spectra)
+            for chunk in chunks:
+                weights = self._kept("signed weights", chunk, 1, self._signed_weights)
+                summed = _add_normal(self.transfer(chunk), spectra, weights, summed)
+            return (summed,)
+
+        return self.convolution.synthesise(*add_up(self.stack.share(accumulate)))
+
+    def transfer(self, chunk: slice) -> Transfer:
+        """Return a chunk's transfer functions."""
+        return self._kept("transfer", chunk, self.convolution.factor**2, self.convolution.transfer)
+
+    def paired(self, chunk: slice) -> tuple[Tensor, Tensor]:
+        """Return a chunk's images, less their sky, and its weights, as `Convolution.pair` lays them out."""
+        return self._kept("images", chunk, 1, self._images), self._kept("weights", chunk, 1, self._weights)
+
+    def _images(self, chunk: slice) -> Tensor:
+        images, sky = self.stack.images[chunk], self.sky[chunk, None, None]
+        return self.convolution.pair(images - sky if sky.any() else images)
+
+    def _weights(self, chunk: slice) -> Tensor:
+        return self.convolution.pair(self.stack.weights[chunk])
+
+    def _signed_weights(self, chunk: slice) -> Tensor:
+        return self._weights(chunk) * np.tile(np.array([1, -1], np.float32), self.convolution.period[1])
+
+    def _kept[T](self, kind: str, chunk: slice, phases: int, make: Callable[[slice], T]) -> T:
+        """Keep what was made for the first frames, as many as the stack allows, for the next pass."""
+        key = kind, chunk.start, chunk.stop
         if key in self._cache:
             return self._cache[key]
-        pair = self.convolution.pad(self.stack.images[chunk]), self.convolution.pad(self.stack.weights[chunk])
-        if key[1] * np.prod(self.convolution.period) <= self.stack.cached_pixels:
-            self._cache[key] = pair
-        return pair
+        made = make(chunk)
+        if chunk.stop * phases * np.prod(self.convolution.period) <= self.stack.cached_pixels:
+            self._cache[key] = made
+        return made
 
     def discard(self, frame: int, pixels: np.ndarray) -> None:
         """Stop using some pixels of a frame, given by their flat indices."""
         weight = self.stack.weights[frame]
         weight.ravel()[pixels] = 0
         self.stack.weights[frame] = weight
-        self._cache = {key: pair for key, pair in self._cache.items() if frame not in range(*key)}
+        for kind, first, last in list(self._cache):
+            if kind.endswith("weights") and first <= frame < last:
+                del self._cache[kind, first, last]
 
-    def frames(self, latent: Tensor) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    def frames(
+        self, latent: Tensor, chunks: list[slice] | None = None
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each frame's index, model, residual and weight, with its scale and sky taken out."""
         spectra = self.convolution.analyse(latent)
-        for chunk in self.stack.chunks():
-            models = self.convolution.forward(spectra, chunk)
-            rows = zip(models, self.stack.images[chunk], self.stack.weights[chunk], strict=True)
+        for chunk in chunks or self.stack.chunks():
+            models = self.convolution.forward(self.transfer(chunk), spectra)
+            rows = zip(models, self.stack.images[chunk], self.stack.weights[chunk], strict=False)
             for index, (model, image, weight) in enumerate(rows, chunk.start):
                 residual, gain, sky = image - model, self.gain[index], self.sky[index]
                 if gain != 1 or sky != 0:

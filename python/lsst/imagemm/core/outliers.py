@@ -52,21 +52,29 @@ def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> lis
 
     What most frames agree on is the model's fault, and stays.
     """
-    depth = np.zeros(likelihood.stack.shape, np.int32)
+    stack = likelihood.stack
+    suspects: dict[int, list[np.ndarray]] = {}
+
+    def search(chunks: list[slice]) -> np.ndarray:
+        depth = np.zeros(stack.shape, np.int32)
+        for index, _, residual, weight in likelihood.frames(latent, chunks):
+            depth += weight > 0
+            flags = find_outlying(residual, weight, likelihood.model_variance, limit)
+            suspects[index] = [np.flatnonzero(flag).astype(np.int32) for flag in flags]
+        return depth
+
+    depth = np.sum(stack.share(search), axis=0, dtype=np.int32)
     votes = np.zeros((2, depth.size), np.int32)
-    suspects = []
-    for _, _, residual, weight in likelihood.frames(latent):
-        depth += weight > 0
-        found = [
-            np.flatnonzero(flag) for flag in find_outlying(residual, weight, likelihood.model_variance, limit)
-        ]
-        for tally, indices in zip(votes, found, strict=True):
-            tally[indices] += 1
-        suspects.append([indices.astype(np.int32) for indices in found])
+    for high, low in suspects.values():
+        votes[0, high] += 1
+        votes[1, low] += 1
     minority = 2 * votes <= depth.ravel()
     # An excess in one frame pulls the model up, which makes the sound frames look too low.
     minority[1] &= 2 * votes.sum(axis=0) <= depth.ravel()
-    rejected = [np.union1d(high[minority[0, high]], low[minority[1, low]]) for high, low in suspects]
+    rejected = [
+        np.union1d(high[minority[0, high]], low[minority[1, low]])
+        for _, (high, low) in sorted(suspects.items())
+    ]
     for index, indices in enumerate(rejected):
         if indices.size:
             likelihood.discard(index, indices)

@@ -1,5 +1,6 @@
 """The published update and stopping rule (Sukurdeep et al., Algorithms 1 to 3 and Appendix C)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .fit import Fit
 from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, Tensor, compiled, tf
 from .likelihood import Likelihood, total
 from .losses import LOSSES, Loss
-from .stack import Stack
+from .stack import Stack, add_up
 from .start import Start, first_guess, sketch
 
 _MU = 0.1
@@ -32,15 +33,17 @@ def _pass_graph(loss: Loss) -> Any:
     ) -> tuple[Tensor, Tensor, Tensor]:
         model = transfer.forward(spectra)
         twice_rho, trust = loss(weights * tf.math.squared_difference(images, model), delta**2)
-        if trust is not None:
-            weights *= trust
-            above += transfer.adjoint(weights * images)
-        return total(twice_rho), above, below + transfer.adjoint(weights * model)
+        weights *= trust
+        return (
+            total(twice_rho),
+            above + transfer.adjoint(weights * images),
+            below + transfer.adjoint(weights * model),
+        )
 
     return accumulate
 
 
-_PASSES = {name: _pass_graph(loss) for name, loss in LOSSES.items()}
+_ROBUST_PASSES = {name: _pass_graph(loss) for name, loss in LOSSES.items() if name != "l2"}
 
 
 @compiled(IMAGE, IMAGE, IMAGE, SCALAR)
@@ -50,33 +53,81 @@ def _clipped_update(above: Tensor, below: Tensor, seen: Tensor, kappa: Tensor) -
     return tf.where(seen > 0, tf.clip_by_value(ratio, 1 / kappa, kappa), 1.0)
 
 
+@compiled(IMAGE, IMAGE, IMAGE, IMAGE, IMAGE)
+def _quadratic_change(above: Tensor, below: Tensor, latent: Tensor, old_below: Tensor, old: Tensor) -> Tensor:
+    """Return how much the L2 loss rose in a step. For a quadratic, the trapezoid rule is exact."""
+    return total((((below - above) + (old_below - above)) * (latent - old))[None])
+
+
+def _back_project(likelihood: Likelihood, frames: Callable[[slice], np.ndarray]) -> Tensor:
+    convolution = likelihood.convolution
+
+    def accumulate(chunks: list[slice]) -> Tensor:
+        return sum(convolution.adjoint(likelihood.transfer(chunk), frames(chunk)) for chunk in chunks)
+
+    return convolution.synthesise(sum(likelihood.stack.share(accumulate)))
+
+
+class _RobustSweeps:
+    """Passes that give the update's numerator and denominator, and the loss."""
+
+    def __init__(self, likelihood: Likelihood, loss: str) -> None:
+        self._likelihood, self._graph = likelihood, _ROBUST_PASSES[loss]
+
+    def __call__(self, latent: Tensor) -> tuple[float, Tensor, Tensor]:
+        likelihood, convolution = self._likelihood, self._likelihood.convolution
+        spectra, delta = convolution.analyse(latent), tf.constant(likelihood.delta, tf.float32)
+
+        def accumulate(chunks: list[slice]) -> tuple[float, Tensor, Tensor]:
+            value = 0.0
+            above = below = tf.zeros_like(spectra)
+            for chunk in chunks:
+                data = likelihood.transfer(chunk), spectra, *likelihood.paired(chunk)
+                rho, above, below = self._graph(*data, delta, above, below)
+                value += float(rho)
+            return value, above, below
+
+        value, above, below = add_up(likelihood.stack.share(accumulate))
+        return value, convolution.synthesise(above), convolution.synthesise(below)
+
+    def offset(self) -> float:
+        """Return what must be added to the losses."""
+        return 0.0
+
+
+class _QuadraticSweeps:
+    """The same for L2, whose passes never touch the images: the loss is known up to an offset."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, stack = likelihood, likelihood.stack
+        self._above = _back_project(likelihood, lambda chunk: stack.images[chunk] * stack.weights[chunk])
+        self._value = 0.0
+        self._last: tuple[Tensor, ...] = ()
+
+    def __call__(self, latent: Tensor) -> tuple[float, Tensor, Tensor]:
+        below = self._likelihood.normal(latent)
+        self._value += float(_quadratic_change(self._above, below, latent, *self._last or (below, latent)))
+        self._last = below, latent
+        return self._value, self._above, below
+
+    def offset(self) -> float:
+        """Return what must be added to the losses. The last, which is the least, is measured directly."""
+        frames = self._likelihood.frames(self._last[1])
+        chi2 = sum((weight * residual * residual).sum(dtype=float) for _, _, residual, weight in frames)
+        return float(0.5 * chi2 - self._value)
+
+
 def fit_paper(stack: Stack, options: SolverOptions, start: Start) -> Fit:
     """Iterate the multiplicative update."""
     likelihood = Likelihood(stack, options.factor, options.width, options.delta)
-    convolution, loss = likelihood.convolution, options.loss
-
-    def back_project(frames: Any) -> Tensor:
-        return convolution.synthesise(sum(convolution.adjoint(frames(part), part) for part in stack.chunks()))
-
-    def sweep(latent: Tensor) -> tuple[float, Tensor, Tensor]:
-        spectra = convolution.analyse(latent)
-        value, above, below = 0.0, tf.zeros_like(spectra), tf.zeros_like(spectra)
-        for part in stack.chunks():
-            data = *likelihood.padded(part), np.float32(options.delta)
-            rho, above, below = _PASSES[loss](convolution.transfer(part), spectra, *data, above, below)
-            value += float(rho)
-        numerator = fixed_numerator if loss == "l2" else convolution.synthesise(above)
-        return value / pixels, numerator, convolution.synthesise(below)
-
-    pixels = stack.count_usable()
-    fixed_numerator = back_project(lambda part: stack.images[part] * stack.weights[part])
-    coverage = back_project(lambda part: (stack.weights[part] > 0).astype(np.float32)).numpy()
+    convolution = likelihood.convolution
+    sweep = _QuadraticSweeps(likelihood) if options.loss == "l2" else _RobustSweeps(likelihood, options.loss)
+    coverage = _back_project(likelihood, lambda part: (stack.weights[part] > 0).astype(np.float32)).numpy()
     seen = tf.constant(coverage > _UNSEEN * coverage.max(), tf.float32)
     # Many detectors may each cover a part of the field, so the fraction is of the deepest pixel.
     effective = coverage > _MU * min(len(stack), coverage.max() * 1.001)
-    latent = tf.constant(
-        first_guess(stack, convolution, options, sketch(stack, options.start_kind)[0], start)
-    )
+    image = sketch(stack, options.start_kind)[0]
+    latent = tf.constant(first_guess(stack, convolution, options, image, start))
     floor = np.float32(1e-20 * stack.noise)
     history: list[float] = []
     previous, converged = None, False
@@ -86,10 +137,14 @@ def fit_paper(stack: Stack, options: SolverOptions, start: Start) -> Fit:
             raise DivergenceError(len(history))
         history.append(objective)
         if converged or len(history) > options.iteration_limit:
-            return Fit(convolution.crop(latent), history, converged, likelihood, latent, [])
+            break
         update = _clipped_update(above, below, seen, np.float32(options.kappa))
         latent = tf.maximum(latent * update, floor)
         if previous is not None and options.tolerance > 0:
             mean_ratio = (update / previous).numpy().mean(where=effective, dtype=float)
             converged = bool(abs(mean_ratio - 1) < options.tolerance)
         previous = update
+    objectives = (np.array(history) + sweep.offset()) / stack.count_usable()
+    if not np.isfinite(objectives[-1]):
+        raise DivergenceError(len(history) - 1)
+    return Fit(convolution.crop(latent), objectives.tolist(), converged, likelihood, latent, [])

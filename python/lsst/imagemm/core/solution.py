@@ -10,7 +10,7 @@ from .accelerated import fit_accelerated
 from .convolution import Convolution
 from .outliers import allow_model_error, reject_outliers
 from .paper import fit_paper
-from .stack import Stack, median
+from .stack import Stack, add_up, median
 from .start import Start
 
 _SYSTEMATIC = 0.2
@@ -46,15 +46,20 @@ def solve(
         # The paper's latent is finished; this only keeps outliers out of the restored image.
         allow_model_error(fit.likelihood, median(stack), options.psf_error)
         fit = fit._replace(rejected=reject_outliers(fit.likelihood, fit.model, options.reject))
-    excess, depth = np.zeros((2, *stack.shape), np.float32)
     tallies = np.zeros((len(stack), 3))
+
     # A plain mean of what survived rejection is linear in the data, so its flux and noise are exact.
-    for index, _, residual, weight in fit.likelihood.frames(fit.model):
-        pull = weight * residual
-        excess += pull
-        depth += weight
-        chi2 = np.einsum("ij,ij->i", pull[kept], residual[kept]).sum(dtype=float)
-        tallies[index, :2] = chi2, np.count_nonzero(weight[kept] > 0)
+    def accumulate(chunks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
+        excess, depth = np.zeros((2, *stack.shape), np.float32)
+        for index, _, residual, weight in fit.likelihood.frames(fit.model, chunks):
+            pull = weight * residual
+            excess += pull
+            depth += weight
+            chi2 = np.einsum("ij,ij->i", pull[kept], residual[kept]).sum(dtype=float)
+            tallies[index, :2] = chi2, np.count_nonzero(weight[kept] > 0)
+        return excess, depth
+
+    excess, depth = add_up(stack.share(accumulate))
     rejected, counted = np.zeros((2, *stack.shape), bool)
     counted[kept] = True
     for index, indices in enumerate(fit.rejected):

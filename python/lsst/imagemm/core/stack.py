@@ -1,7 +1,8 @@
 """The registered frames of one piece of sky, and the images made from them without a model."""
 
+import concurrent.futures
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -45,6 +46,9 @@ class Stack:
     cached_pixels: int = 100_000_000
     """How many pixels of data, and of transfer functions, may stay ready between passes: 12 bytes each."""
 
+    threads: int = 1
+    """Threads that share a pass. They gain more than splitting each operation does."""
+
     def __len__(self) -> int:
         return len(self.psfs)
 
@@ -62,12 +66,27 @@ class Stack:
         """Return the number of pixels with data, over all frames."""
         return sum(int(np.count_nonzero(self.weights[chunk] > 0)) for chunk in self.chunks())
 
-    def chunks(self) -> Iterator[slice]:
-        """Yield slices that cover the frames."""
-        area = self.shape[0] * self.shape[1]
-        # Cores share a batch of large FFTs better than a single one.
-        step = max(4 if area < 5 * CHUNK_PIXELS else 1, CHUNK_PIXELS // area)
-        return (slice(first, first + step) for first in range(0, len(self), step))
+    def chunks(self) -> list[slice]:
+        """Return slices that cover the frames, in whole pairs."""
+        # Larger chunks leave the cache, but threads then wait less on each other.
+        pixels = CHUNK_PIXELS * (1 if self.threads == 1 else 8)
+        pairs = min(pixels // (2 * self.shape[0] * self.shape[1]), len(self) // (4 * self.threads))
+        step = 2 * max(1, pairs)
+        return [slice(first, min(first + step, len(self))) for first in range(0, len(self), step)]
+
+    def share[T](self, work: Callable[[list[slice]], T], parts: list[slice] | None = None) -> list[T]:
+        """Deal out the chunks, or other parts, among `threads` calls of ``work``; return their results."""
+        parts = self.chunks() if parts is None else parts
+        count = min(self.threads, len(parts))
+        if count == 1:
+            return [work(parts)]
+        with concurrent.futures.ThreadPoolExecutor(count) as pool:
+            return list(pool.map(work, (parts[first::count] for first in range(count))))
+
+
+def add_up(shares: Sequence[Sequence[Any]]) -> list[Any]:
+    """Sum, part by part, the tuples that `Stack.share` returns."""
+    return [sum(parts[1:], parts[0]) for parts in zip(*shares, strict=True)]
 
 
 def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
@@ -83,15 +102,18 @@ def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
 def median(stack: Stack) -> np.ndarray:
     """Return the median of each pixel's usable values; zero where there are none."""
     result = np.zeros(stack.shape, np.float32)
+
+    def fill(strips: list[slice]) -> None:
+        for rows in strips:
+            usable = stack.weights[:, rows] > 0
+            values = np.ascontiguousarray(np.moveaxis(np.where(usable, stack.images[:, rows], np.inf), 0, -1))
+            values.sort(axis=-1)
+            count = usable.sum(axis=0)[..., None]
+            lower, upper = (np.take_along_axis(values, index, -1) for index in ((count - 1) // 2, count // 2))
+            result[rows] = np.where(count > 0, (lower + upper) / 2, 0)[..., 0]
+
     step = max(1, CHUNK_PIXELS // (len(stack) * stack.shape[1]))
-    for first in range(0, stack.shape[0], step):
-        rows = slice(first, first + step)
-        usable = stack.weights[:, rows] > 0
-        values = np.ascontiguousarray(np.moveaxis(np.where(usable, stack.images[:, rows], np.inf), 0, -1))
-        values.sort(axis=-1)
-        count = usable.sum(axis=0)[..., None]
-        lower, upper = (np.take_along_axis(values, index, -1) for index in ((count - 1) // 2, count // 2))
-        result[rows] = np.where(count > 0, (lower + upper) / 2, 0)[..., 0]
+    stack.share(fill, [slice(first, first + step) for first in range(0, stack.shape[0], step)])
     return result
 
 

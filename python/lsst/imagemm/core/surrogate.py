@@ -79,4 +79,5 @@ def apply(image: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
 
 def neighbours(image: Tensor) -> Tensor:
     """Sum each pixel's four neighbours on the periodic grid."""
-    return (tf.roll(image, 1, 0) + tf.roll(image, -1, 0)) + (tf.roll(image, 1, 1) + tf.roll(image, -1, 1))
+    behind = tf.roll(image, 1, 0) + tf.roll(image, 1, 1)
+    return behind + tf.roll(behind, [-1, -1], [0, 1])
