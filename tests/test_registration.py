@@ -43,7 +43,7 @@ def register(source, grid=None, order=3):
         frames = RegisteredFrames(
             grid, Tiling(grid.box, 1000, 0), file, ["BAD", "SAT"], order, SolverOptions(method="paper")
         )
-        frames.prepare(0, source)()
+        frames.add(0, source)
         images, weights, psfs = frames.scratch.open(0)
         return images[0], weights[0], psfs[0], frames.saturated
 

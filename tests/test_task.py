@@ -1,5 +1,6 @@
 """The task, through a real Butler, on a simulated survey."""
 
+import importlib
 import sys
 
 import astropy.units as u
@@ -134,7 +135,7 @@ def test_divergence_is_an_algorithm_error_with_metadata(run_in_memory):
     for image in images:
         image.image.array[::2] = 1e20
     with pytest.raises(AlgorithmError) as raised:
-        run(method="paper", loss="l2")
+        run(loss="l2")
     assert raised.value.metadata == {"x0": 0, "y0": 0, "x1": 128, "y1": 128, "iteration": 0}
 
 
@@ -226,15 +227,22 @@ def test_the_simulated_truth_has_the_stars(survey, survey_dir):
         )
 
 
-def test_the_short_cut_through_gzip_reads_what_lsst_images_does(survey_dir, tmp_path):
+@pytest.mark.parametrize("library", ["isal.igzip", "gzip"])
+def test_the_short_cut_through_gzip_reads_what_lsst_images_does(survey_dir, tmp_path, monkeypatch, library):
+    monkeypatch.setattr(gzip_rows, "_GZIP", importlib.import_module(library))
     path = max(survey_dir.glob("visit-*"), key=lambda path: path.stat().st_size)
     image, part = read_archive(path), np.s_[3:40, 7:29]
-    pixels = gzip_rows.read_pixels(path, part)
+    read = gzip_rows.reader(path)
+    pixels = read(part)
     np.testing.assert_array_equal(pixels.image, image.image.array[part])
     np.testing.assert_array_equal(pixels.variance, image.variance.array[part])
-    np.testing.assert_array_equal(
-        gzip_rows.read_pixels(path, np.s_[:, :]).select(["BAD"]), image.mask.get("BAD")
-    )
+    np.testing.assert_array_equal(read(np.s_[:, :]).select(["BAD"]), image.mask.get("BAD"))
     assert set(pixels.planes) == {"BAD", "SAT", "NO_DATA"}
     image.write(str(tmp_path / "raw.fits"), compression_options={"image": None})
-    assert gzip_rows.read_pixels(tmp_path / "raw.fits", part) is None
+    assert gzip_rows.reader(tmp_path / "raw.fits") is None
+    damaged = bytearray(path.read_bytes())
+    with fits.open(path) as hdus:
+        damaged[hdus["IMAGE"].fileinfo()["datLoc"] + 8 * image.bbox.shape[0] + 60] ^= 1
+    (tmp_path / "damaged.fits").write_bytes(damaged)
+    with pytest.raises(Exception, match=r"CRC|[Ii]nvalid|Error -\d|length"):
+        gzip_rows.reader(tmp_path / "damaged.fits")(np.s_[:, :])

@@ -18,13 +18,8 @@ def _uri(handle: Any) -> Any:
 
 
 @contextlib.contextmanager
-def open_image(
-    handle: Any, storage_class: str, ignore: Collection[str] = (), mapper: Any = map
-) -> Iterator[Detector]:
-    """Open an image from its deferred handle. Components in ``ignore`` need not be readable.
-
-    ``mapper`` works like `map`, and may decompress in parallel.
-    """
+def open_image(handle: Any, storage_class: str, ignore: Collection[str] = ()) -> Iterator[Detector]:
+    """Open an image from its deferred handle. Components in ``ignore`` need not be readable."""
     if storage_class != "ExposureF":
         from lsst.images.serialization import open_archive
 
@@ -37,17 +32,12 @@ def open_image(
         # The Butler cannot read a Piff PSF as a component twice, and would reopen the file for each.
         with open_archive(uri := _uri(handle)) as reader:
             detector = lsst_images.from_components(lsst_images.components_in(reader), is_visit)
-
-            def read(box: Box) -> Pixels:
-                is_at_hand = uri.isLocal and uri.getExtension() == ".fits"
-                pixels = (
-                    gzip_rows.read_pixels(uri.ospath, box.within(detector.box), mapper)
-                    if is_at_hand
-                    else None
+            whole = detector.box
+            if uri.isLocal and uri.getExtension() == ".fits" and (read := gzip_rows.reader(uri.ospath)):
+                detector = dataclasses.replace(
+                    detector, read=lambda box: read(box.within(whole)), reads_in_any_thread=True
                 )
-                return pixels or detector.read(box)
-
-            yield dataclasses.replace(detector, read=read)
+            yield detector
     elif afw_objects.have_afw():
         yield afw_objects.from_exposure(handle.get())
     else:

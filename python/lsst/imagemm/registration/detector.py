@@ -65,6 +65,7 @@ class Detector(Calibrations):
 
     box: Box
     read: Callable[[Box], Pixels]
+    reads_in_any_thread: bool = False
     is_calibrated: bool = False
     """Whether the pixels are in nJy already."""
 

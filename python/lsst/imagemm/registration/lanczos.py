@@ -1,13 +1,17 @@
 """Lanczos resampling, compiled with Numba."""
 
 import functools
+from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 _PHASES = 8192
 _SHARPEST_STAR = 1.2
-_PULL = 1e-3
+_PULL = 1e-4
+_MOST_MOMENTS = 4
 _TOLERATED_LOSS = 0.02
 """An output pixel is dropped when its bad inputs carry more than this much of the kernel."""
 
@@ -21,13 +25,14 @@ def kernel_table(order: int) -> np.ndarray:
     """
     offset = np.arange(1 - order, order + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
     lanczos = np.sinc(offset) * np.sinc(offset / order)
-    # Least squares over a sharp star's spectrum, drawn to the Lanczos kernel, with two exact moments.
+    # Least squares over a sharp star's spectrum, drawn to the Lanczos kernel, with exact low moments.
     spread = 4 * _SHARPEST_STAR**2
     normal = np.exp(-((offset[:, :, None] - offset[:, None, :]) ** 2) / spread) + _PULL * np.eye(2 * order)
-    moments = offset[:, None, :] ** np.arange(2)[:, None]
-    system = np.block([[normal, moments.swapaxes(1, 2)], [moments, np.zeros((len(offset), 2, 2))]])
-    wanted = np.hstack([np.exp(-(offset**2) / spread) + _PULL * lanczos, np.tile([1, 0], (len(offset), 1))])
-    taps = np.linalg.solve(system, wanted[..., None])[:, :-2, 0]
+    exact = max(2, min(order - 1, _MOST_MOMENTS))
+    moments, ones = offset[:, None, :] ** np.arange(exact)[:, None], np.ones((len(offset), 1))
+    system = np.block([[normal, moments.swapaxes(1, 2)], [moments, np.zeros((len(offset), exact, exact))]])
+    wanted = np.hstack([np.exp(-(offset**2) / spread) + _PULL * lanczos, ones * np.eye(exact)[0]])
+    taps = np.linalg.solve(system, wanted[..., None])[:, :-exact, 0]
     return taps.astype(np.float32)
 
 
@@ -46,6 +51,39 @@ def _around_gaps(
             else:
                 lost += abs(tap)
     return np.nan if lost > _TOLERATED_LOSS else value / kept
+
+
+def _type_interpolation(
+    _: Any, pixels: Any, start: Any, stride: Any, rows: Any, columns: Any, width: Any
+) -> Any:
+    """Sum a square of a flat image times its row and column taps, a whole row to an instruction.
+
+    Numba does not vectorise loops this short. The taps number ``len(width)``, which is known when compiling.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.VectorType(ir.FloatType(), len(width))
+        image, row_taps, column_taps = (
+            context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 3, 4)
+        )
+
+        def load(pointer: Any) -> Any:
+            return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
+
+        lanes, down = ir.VectorType(ir.IntType(32), len(width)), load(row_taps)
+        pointer, sums = builder.gep(image, [values[1]]), vector([0.0] * len(width))
+        for row in range(len(width)):
+            tap = builder.shuffle_vector(down, down, lanes([row] * len(width)))
+            sums = builder.fadd(sums, builder.fmul(tap, load(pointer)))
+            pointer = builder.gep(pointer, [values[2]])
+        terms = builder.fmul(sums, load(column_taps))
+        parts = (builder.extract_element(terms, ir.IntType(32)(n)) for n in range(len(width)))
+        return functools.reduce(builder.fadd, parts)
+
+    return numba.float32(pixels, start, stride, rows, columns, width), generate
+
+
+_interpolate: Any = intrinsic(_type_interpolation)
 
 
 @numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
@@ -87,13 +125,8 @@ def _warp(
             top, left = iy + 1 - taps // 2, ix + 1 - taps // 2
             value = np.float32(np.nan)
             if top >= 0 and left >= 0 and top + taps <= last_y + 1 and left + taps <= last_x + 1:
-                value = np.float32(0)
-                for j in range(taps):
-                    start = np.uint64(top + j) * stride + np.uint64(left)
-                    across = np.float32(0)
-                    for i in range(taps):
-                        across += table[px, i] * flat[start + np.uint64(i)]
-                    value += table[py, j] * across
+                start = np.uint64(top) * stride + np.uint64(left)
+                value = _interpolate(flat, start, stride, table[py], table[px], width)
             if np.isnan(value):
                 out_saturated[row, column] = saturated[int(y + 0.5), int(x + 0.5)]
                 value = np.float32(_around_gaps(image, top, left, table[py], table[px]))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import IO
 
 import numpy as np
@@ -17,6 +17,7 @@ from .geometry import Box, Grid
 from .lanczos import warp
 from .placement import Lattice, Placement, draw_psf, needed_box
 from .scratch import Scratch
+from .steps import Job, Steps, run_here
 from .tiling import Tiling
 
 CACHED_PIXELS = 16_000_000
@@ -74,8 +75,8 @@ class RegisteredFrames:
         self._coverage: dict[tuple[int, int], int] = {}
         self._lock = threading.Lock()
 
-    def prepare(self, number: int, detector: Detector) -> Callable[[], None]:
-        """Read a detector, and return the rest of its registration as a job for any thread.
+    def prepare(self, number: int, detector: Detector) -> Steps[Job]:
+        """Read a detector, and return the rest of its registration as a job.
 
         Raises
         ------
@@ -87,19 +88,7 @@ class RegisteredFrames:
         placements = self._lattice.place(wcs, detector.box)
         if not placements or not (box := needed_box(placements, detector.box)).area:
             raise InputError("It does not overlap the patch.")
-        scale, pixels = detector.calibration(box), detector.read(box)
-        self.planes_seen.update(pixels.planes)
-        good = ~(pixels.select(self._bad_planes) | detector.outside_polygon(box))
-        saturated = pixels.select(["SAT"]) & ~good
-        with np.errstate(all="ignore"):
-            if (scale != 1).any():
-                pixels = pixels._replace(image=pixels.image * scale, variance=pixels.variance * scale**2)
-            image, weight = weights.inverse_variance(pixels.image, pixels.variance, good)
-        has_data = weight > 0
-        if not has_data.any():
-            raise InputError(
-                "None of its pixels on the patch is usable: all are masked or not finite, or lack variance."
-            )
+        image, weight, saturated, has_data = yield self._loading(detector, box)
         drawn, failures = [], []
         for placement in placements:
             try:
@@ -119,6 +108,30 @@ class RegisteredFrames:
                 f"Left out of {len(failures)} tiles, where its PSF cannot be evaluated: {failures[0]}"
             )
         return lambda: self._resample(number, box, image, weight, saturated, drawn)
+
+    def _loading(self, detector: Detector, box: Box) -> Job:
+        """Return the job that gives a box's image and weight in nJy, its saturated and its usable pixels."""
+        scale = detector.calibration(box)
+        at_hand = None if detector.reads_in_any_thread else detector.read(box)
+
+        def load() -> tuple[np.ndarray, ...]:
+            pixels = at_hand or detector.read(box)
+            with self._lock:
+                self.planes_seen.update(pixels.planes)
+            good = ~(pixels.select(self._bad_planes) | detector.outside_polygon(box))
+            with np.errstate(all="ignore"):
+                if (scale != 1).any():
+                    pixels = pixels._replace(image=pixels.image * scale, variance=pixels.variance * scale**2)
+                image, weight = weights.inverse_variance(pixels.image, pixels.variance, good)
+            has_data = weight > 0
+            if not has_data.any():
+                raise InputError(
+                    "None of its pixels on the patch is usable: all are masked or not finite, "
+                    "or lack variance."
+                )
+            return image, weight, pixels.select(["SAT"]) & ~good, has_data
+
+        return load
 
     def _resample(
         self,
@@ -147,6 +160,10 @@ class RegisteredFrames:
                 frame.psf_area = 1 / np.square(stamp).sum()
         frame.tiles, frame.level = len(levels), float(np.median(levels or [0]))
 
+    def add(self, number: int, detector: Detector) -> None:
+        """Register a detector in this thread."""
+        run_here(self.prepare(number, detector))()
+
     def stack(self, tile: int, corrections: np.ndarray) -> Stack:
         """Return a tile's frames, given the corrections of all frames."""
         numbers = self.scratch.frames(tile)
@@ -161,7 +178,7 @@ class RegisteredFrames:
     def mean_psf_sigma(self) -> float:
         """Return the width of the Gaussian that has the frames' mean noise-equivalent area."""
         areas, shares = np.transpose(
-            [(frame.psf_area, frame.level * frame.tiles) for frame in self.frames.values()]
+            [(frame.psf_area, frame.level * frame.tiles) for _, frame in sorted(self.frames.items())]
         )
         return float(np.sqrt(np.average(areas, weights=shares) / (4 * np.pi)))
 

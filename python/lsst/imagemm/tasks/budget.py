@@ -28,7 +28,8 @@ def affordable_threads(
     registering = min(2 * tiling.bounds.area, _DETECTOR_PIXELS) * _PER_DETECTOR_PIXEL
 
     def need(threads: int) -> float:
-        return _INTERPRETER + max(results + threads * solving, threads * registering)
+        # With several threads, one more detector is read ahead.
+        return _INTERPRETER + max(results + threads * solving, (threads + (threads > 1)) * registering)
 
     if need(1) > budget:
         raise InputError(

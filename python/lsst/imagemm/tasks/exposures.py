@@ -18,8 +18,9 @@ from ..options import SolverOptions
 from ..registration.detector import Detector
 from ..registration.geometry import Grid
 from ..registration.register import RegisteredFrames
+from ..registration.steps import Steps
 from ..registration.tiling import Tiling
-from .workers import Workers
+from .workers import Workers, with_progress
 
 PATCH = ("skymap", "tract", "patch", "band")
 _VISIT = ("instrument", "visit")
@@ -196,7 +197,8 @@ class ExposureSet:
         # The file has no name, so not even a killed job leaves it behind.
         with tempfile.TemporaryFile(dir=config.scratch_dir) as file:
             frames = RegisteredFrames(grid, tiling, file, bad_planes, config.lanczos_order, options)
-            workers.drain(self._jobs(frames, workers), len(self.records), "Registering")
+            numbers = with_progress(range(len(self.records)), len(self.records), "Registering")
+            workers.interleave(self._steps(frames, number) for number in numbers)
             if frames.planes_seen:
                 mask_planes.check_spelling(bad_planes, frames.planes_seen)
             for number, frame in frames.frames.items():
@@ -205,27 +207,29 @@ class ExposureSet:
                 record.reason = frame.note if record.used else "It has no usable pixels on the patch."
             yield frames
 
-    def _jobs(self, frames: RegisteredFrames, workers: Workers) -> Iterator[Any]:
-        for number, (handle, record) in enumerate(zip(self._handles, self.records, strict=True)):
-            try:
-                with self._open(handle, workers) as detector:
-                    job = frames.prepare(number, detector)
-            except (ImportError, MemoryError):
-                raise
-            except InputError as error:
-                job, record.reason = None, str(error)
-            except Exception as error:  # A damaged file fails in whatever way its reader does.
-                job, record.reason = None, f"It cannot be read: {' '.join(str(error).split())}"
-            yield job
+    def _steps(self, frames: RegisteredFrames, number: int) -> Steps[None]:
+        record = self.records[number]
+        try:
+            with self._open(self._handles[number]) as detector:
+                resample = yield from frames.prepare(number, detector)
+        except (ImportError, MemoryError):
+            raise
+        except InputError as error:
+            record.reason = str(error)
+        except Exception as error:  # A damaged file fails in whatever way its reader does.
+            record.reason = f"It cannot be read: {' '.join(str(error).split())}"
+        else:
+            del detector  # Its pixels may be large.
+            yield resample
 
     @contextlib.contextmanager
-    def _open(self, handle: Any, workers: Workers) -> Iterator[Detector]:
+    def _open(self, handle: Any) -> Iterator[Detector]:
         config, key = self._config, _key(handle)
         if config.select_visits and key[1] not in self._selected:
             raise InputError("Its visit was not selected for the coadd.")
         storage_class = "VisitImage" if config.input_format == "VisitImage" else "ExposureF"
         replaced = {"psf", "wcs"} & set(config.use_visit_summary)
-        with handles.open_image(handle, storage_class, replaced, workers.map) as detector:
+        with handles.open_image(handle, storage_class, replaced) as detector:
             if config.use_visit_summary:
                 detector = self._apply_summary(detector, key)
             if config.apply_sky_correction:

@@ -2,11 +2,15 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import logging
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from lsst.daf.butler import Progress
+
+from ..registration.steps import Job, Steps, resume, run_here
 
 _PROGRESS = Progress("lsst.imagemm", logging.INFO)
 
@@ -20,15 +24,6 @@ class Workers:
 
     def map[T](self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Work like `map`. Results come in order, so they do not depend on the number of threads."""
-        # The queue is deep enough that one slow job holds up no thread.
-        return self._ahead(function, items, 3 * self.count)
-
-    def drain(self, jobs: Iterable[Callable[[], None] | None], total: int, label: str) -> None:
-        """Run jobs that the calling thread is itself busy producing, perhaps by way of `map`."""
-        for _ in with_progress(self._ahead(lambda job: job and job(), jobs, self.count - 1), total, label):
-            pass
-
-    def _ahead[T](self, function: Callable[[Any], T], items: Iterable[Any], depth: int) -> Iterator[T]:
         if self.count == 1:
             yield from map(function, items)
             return
@@ -36,13 +31,55 @@ class Workers:
         try:
             for item in items:
                 pending.append(self._pool.submit(function, item))
-                if len(pending) > depth:
+                # The queue is deep enough that one slow job holds up no thread.
+                if len(pending) > 3 * self.count:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
-            # After a failure, no job may outlive the scratch file.
-            concurrent.futures.wait([future for future in pending if not future.cancel()])
+            _abandon(pending)
+
+    def interleave(self, sequences: Iterable[Steps[None]]) -> None:
+        """Take the steps of a few sequences in turn, in this thread, while the others do their jobs."""
+        if self.count == 1:
+            for steps in sequences:
+                run_here(steps)
+            return
+        # This thread holds one of the cores, except while it waits.
+        cores = threading.Semaphore(self.count - 1)
+        pending: dict[concurrent.futures.Future[Any], Steps[None]] = {}
+
+        def work(job: Job) -> Any:
+            with cores:
+                return job()
+
+        def advance(steps: Steps[None], outcome: Job) -> None:
+            with contextlib.suppress(StopIteration):
+                pending[self._pool.submit(work, resume(steps, outcome))] = steps
+
+        def shorten(length: int) -> None:
+            while len(pending) > length:
+                if not any(future.done() for future in pending):
+                    cores.release()
+                    concurrent.futures.wait(pending, return_when=concurrent.futures.FIRST_COMPLETED)
+                    cores.acquire()
+                ready = next(future for future in pending if future.done())
+                advance(pending.pop(ready), ready.result)
+
+        try:
+            for steps in sequences:
+                advance(steps, lambda: None)
+                shorten(self.count)
+            shorten(0)
+        finally:
+            _abandon(pending)
+            for steps in pending.values():
+                steps.close()
+
+
+def _abandon(futures: Iterable[concurrent.futures.Future[Any]]) -> None:
+    """After a failure, no job may outlive the scratch file."""
+    concurrent.futures.wait([future for future in futures if not future.cancel()])
 
 
 def with_progress[T](items: Iterable[T], total: int, label: str) -> Iterable[T]:
