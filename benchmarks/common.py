@@ -13,13 +13,13 @@ from lsst.imagemm.simulation.scene import Scene
 def timed[T](
     function: Callable[..., T], *arguments: Any, repeats: int = 1, **options: Any
 ) -> tuple[float, T]:
-    """Return the least of some calls' seconds, and the last one's result."""
+    """Return the median of some calls' seconds, and the last one's result."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
         result = function(*arguments, **options)
         seconds.append(time.perf_counter() - start)
-    return min(seconds), result
+    return float(np.median(seconds)), result
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -32,7 +32,7 @@ def registered_decam(band: str) -> Exposures:
         grid = Grid(detectors[0].wcs, detectors[0].box)
         frames = RegisteredFrames(grid, Tiling(grid.box, 1000, 0), file, DEFAULT_BAD, 3, SolverOptions())
         for number, detector in enumerate(detectors):
-            frames.prepare(number, detector)()
+            frames.add(number, detector)
         images, weights, psfs = frames.scratch.open(0)
         return Exposures(images[:], 1 / np.maximum(weights[:], 1e-30), pad_to_square(psfs), weights[:] > 0)
 

@@ -1,5 +1,6 @@
 """Our registration beside reproject and SWarp, on one core each, from a file to the pixels."""
 
+import functools
 import shutil
 import subprocess
 import tempfile
@@ -20,6 +21,8 @@ from lsst.imagemm.registration.tiling import Tiling
 from .common import print_table, timed
 
 SIGMA = 1.4
+GEOMETRIES = ((0, 1.0), (2, 1.0), (10, 0.98), (27, 1.02), (45, 1.0))
+"""Degrees of rotation and relative pixel size. Each frame is also shifted by a part of a pixel."""
 
 
 def tan_header(size: int, degrees: float = 0.0, scale: float = 1.0, offset: float = 0.0) -> fits.Header:
@@ -53,7 +56,7 @@ def star_errors(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> tuple[float,
     return np.abs(flux - 1).max(), shift.max(), np.abs(pixel).max()
 
 
-def _ours(path: Path, target: fits.Header) -> np.ndarray:
+def _ours(path: Path, target: fits.Header, order: int) -> np.ndarray:
     image, header = fits.getdata(path, header=True)
     whole, grid = (
         Box(0, 0, *image.shape),
@@ -74,9 +77,9 @@ def _ours(path: Path, target: fits.Header) -> np.ndarray:
     )
     with tempfile.TemporaryFile() as file:
         frames = RegisteredFrames(
-            grid, Tiling(grid.box, 10**4, 0), file, (), 3, SolverOptions(method="paper")
+            grid, Tiling(grid.box, 10**4, 0), file, (), order, SolverOptions(method="paper")
         )
-        frames.prepare(0, detector)()
+        frames.add(0, detector)
         return frames.scratch.open(0)[0][0]
 
 
@@ -92,27 +95,39 @@ def _swarp(path: Path, target: fits.Header) -> np.ndarray:
     return np.pad(image, [(top, 0), (left, 0)])
 
 
+def _bicubic(path: Path, target: fits.Header) -> np.ndarray:
+    areas = [WCS(header).proj_plane_pixel_area() for header in (target, fits.getheader(path))]
+    return reproject_interp(path, target, order="bicubic")[0] * float(areas[0] / areas[1])
+
+
 def registration(size: int = 2048) -> None:
-    """Print each tool's time and errors on a rotated, rescaled frame of stars 3.3 pixels wide."""
-    source, target = tan_header(size, 27, 1.02, 0.3), tan_header(size)
+    """Print each tool's median time and worst errors on frames of stars 3.3 pixels wide."""
+    target = tan_header(size)
     lattice = np.mgrid[size // 4 : 3 * size // 4 : 40, size // 4 : 3 * size // 4 : 40].reshape(2, -1)
     x, y = lattice + np.random.default_rng(1).random(lattice.shape)
-    pixels = draw_stars(size, *WCS(source).world_to_pixel(WCS(target).pixel_to_world(x, y)), SIGMA / 1.02)
     tools = {
-        "ImageMM (with weights and masks)": _ours,
-        "reproject_interp, bicubic": lambda *job: reproject_interp(*job, order="bicubic")[0] / 1.02**2,
+        "ImageMM, with weight and mask": functools.partial(_ours, order=3),
+        "the same, lanczos_order=5": functools.partial(_ours, order=5),
+        "reproject_interp, bicubic": _bicubic,
         "reproject_adaptive": lambda *job: reproject_adaptive(*job, conserve_flux=True)[0],
     }
     if shutil.which("SWarp") or shutil.which("swarp"):
         tools["SWarp, Lanczos-3"] = _swarp
     else:
         print("\nSWarp is not installed (Debian: swarp), so it is left out.")
-    with tempfile.TemporaryDirectory() as directory:
-        fits.writeto(path := Path(directory, "frame.fits"), pixels, source)
-        results = {name: timed(tool, path, target, repeats=2) for name, tool in tools.items()}
-    rows = ([name, seconds, *star_errors(image, x, y)] for name, (seconds, image) in results.items())
+    results = {name: [] for name in tools}
+    for degrees, scale in GEOMETRIES:
+        source = tan_header(size, degrees, scale, 0.3)
+        places = WCS(source).world_to_pixel(WCS(target).pixel_to_world(x, y))
+        with tempfile.TemporaryDirectory() as directory:
+            fits.writeto(
+                path := Path(directory, "frame.fits"), draw_stars(size, *places, SIGMA / scale), source
+            )
+            for name, tool in tools.items():
+                seconds, image = timed(tool, path, target)
+                results[name].append([seconds, *star_errors(image, x, y)])
     print_table(
-        f"Registering {size}^2 pixels; the worst star's errors",
+        f"Registering {size}^2 pixels in {len(GEOMETRIES)} geometries; the worst star's errors",
         ["", "seconds", "flux", "position", "pixel / peak"],
-        rows,
+        ([name, np.median(rows, axis=0)[0], *np.max(rows, axis=0)[1:]] for name, rows in results.items()),
     )

@@ -31,7 +31,8 @@ V100 = {
 def iteration_seconds(data: Exposures, loss: str, iterations: int) -> float:
     """Time one iteration of ``method="paper"``, without its set-up."""
     options = {"method": "paper", "loss": loss, "sigma": 0, "tol": 0, "start": "mean"}
-    setup = timed(restore, *data, max_iter=0, repeats=2, **options)[0]
+    restore(*data, max_iter=1, **options)
+    setup = timed(restore, *data, max_iter=0, **options)[0]
     return (timed(restore, *data, max_iter=iterations, **options)[0] - setup) / iterations
 
 
@@ -57,7 +58,9 @@ def solver() -> float:
     _, data = simulate(1000)
     direct = Baseline(data, "l2", direct=True)
     direct.run(1)
-    slow, ours = timed(direct.run, 2)[0] / 2, iteration_seconds(data, "l2", 20)
+    # The two take turns, so that a busy spell of the machine slows both.
+    turns = [(timed(direct.run, 2)[0] / 2, iteration_seconds(data, "l2", 30)) for _ in range(5)]
+    slow, ours = np.median(turns, axis=0)
     print_table(
         "Seconds an L2 iteration",
         ["tf.nn.conv2d", "method='paper'", "ratio (target 12)"],
@@ -71,10 +74,10 @@ def solver() -> float:
         seconds, latent = timed(baseline.run, 100)
         goal, options = baseline.objective(latent), {"loss": loss, "threshold": 0, "tol": 0}
         for iterations in range(1, 20):
-            ours, result = timed(restore, *data, sigma=0, max_iter=iterations, **options)
+            result = restore(*data, sigma=0, max_iter=iterations, **options)
             if (reached := baseline.objective(result.latent)) <= goal:
                 break
-        ours = min(ours, timed(restore, *data, sigma=0, max_iter=iterations, repeats=2, **options)[0])
+        ours = timed(restore, *data, sigma=0, max_iter=iterations, repeats=3, **options)[0]
         rows.append(
             [loss, seconds, f"{goal:.5f}", iterations, ours, f"{reached:.5f}", seconds / ours, target]
         )
