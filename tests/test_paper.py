@@ -113,7 +113,11 @@ def test_objective_never_rises(problem, method, loss, start):
 
 @pytest.mark.parametrize("method", ["paper", "accelerated"])
 def test_frame_order_does_not_matter(data, method):
+    backward = restore(*(planes[::-1] for planes in data), method=method)
+    # Rounding moves the paper's stopping rule by an iteration or two, so compare at the same one.
+    assert backward.iterations == pytest.approx(restore(*data, method=method).iterations, rel=0.1)
     forward, backward = (
-        restore(*(planes[::step] for planes in data), method=method).latent for step in (1, -1)
+        restore(*data, method=method, max_iter=backward.iterations, tol=0).latent,
+        backward.latent,
     )
     np.testing.assert_allclose(forward, backward, rtol=1e-3, atol=1e-4 * forward.max())

@@ -11,6 +11,7 @@ less than two real ones. Read as floats, a pair is an image whose columns altern
 Spectra are inverse transforms, which leaves the frames the forward one, the faster for having no scale.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,23 @@ class Transfer(NamedTuple):
 
     def _correlate(self, conjugates: Tensor) -> Tensor:
         return tf.reduce_sum(self.spectra * tf.signal.fft2d(conjugates)[:, None], axis=0)
+
+
+def fold_pairs(
+    step: Callable[..., tuple[Tensor, ...]], sums: tuple[Tensor, ...], transfer: Transfer, *planes: Tensor
+) -> tuple[Tensor, ...]:
+    """Add to ``sums`` what ``step`` returns for each pair's transfer function and planes, in order.
+
+    A loop in the graph keeps one pair's temporaries in the cache, and spares the calls from Python.
+    """
+
+    def add(index: Tensor, sums: tuple[Tensor, ...]) -> tuple[Tensor, tuple[Tensor, ...]]:
+        spectra, *rest = (pairs[index : index + 1] for pairs in (transfer.spectra, *planes))
+        terms = step(Transfer(spectra), *rest)
+        return index + 1, tuple(total + term for total, term in zip(sums, terms, strict=True))
+
+    count = tf.shape(transfer.spectra)[0]
+    return tf.while_loop(lambda index, _: index < count, add, (0, sums), parallel_iterations=1)[1]
 
 
 def _as_complex(pairs: Tensor) -> Tensor:

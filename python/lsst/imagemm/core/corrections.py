@@ -56,7 +56,7 @@ def fit_corrections(
 
     def measure(index: int) -> tuple[np.ndarray, np.ndarray]:
         frames, stack = pieces[index]
-        corrected = dataclasses.replace(stack, corrections=corrections[frames])
+        corrected = dataclasses.replace(stack, corrections=corrections[frames]).loaded()
         latents[index], normal, pull = _linearize(corrected, latents[index], options, units[frames])
         return normal, pull
 

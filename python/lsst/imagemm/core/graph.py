@@ -10,6 +10,7 @@ tf = load_tensorflow()
 type Tensor = Any
 
 SCALAR = tf.TensorSpec([], tf.float32)
+TOTAL = tf.TensorSpec([], tf.float64)
 COUNT = tf.TensorSpec([], tf.int32)
 IMAGE = tf.TensorSpec([None] * 2, tf.float32)
 FRAMES = tf.TensorSpec([None] * 3, tf.float32)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .convolution import TRANSFER, Convolution, Transfer
-from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, Tensor, compiled, tf
+from .convolution import TRANSFER, Convolution, Transfer, fold_pairs
+from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
 from .kernels import refine
 from .losses import LOSSES, Loss
 from .stack import DX, DY, SCALE, SKY, Stack, add_up
@@ -31,29 +31,29 @@ def total(twice_rho: Tensor) -> Tensor:
 
 
 def _pass_graph(loss: Loss, weigh: bool) -> Any:
-    @compiled(TRANSFER, SPECTRA, FRAMES, FRAMES, FRAMES, IMAGE, SCALAR, SPECTRA, IMAGE, IMAGE)
+    sums = (TOTAL, SPECTRA, IMAGE, IMAGE) if weigh else (TOTAL, SPECTRA)
+
+    @compiled(sums, TRANSFER, FRAMES, FRAMES, FRAMES, SPECTRA, IMAGE, SCALAR)
     def accumulate(
+        sums: tuple[Tensor, ...],
         transfer: Transfer,
-        latent_spectra: Tensor,
         images: Tensor,
         weights: Tensor,
         sharpness: Tensor,
+        latent_spectra: Tensor,
         leeway: Tensor,
         limit: Tensor,
-        descent: Tensor,
-        coarse: Tensor,
-        fine: Tensor,
     ) -> tuple[Tensor, ...]:
-        residual = images - transfer.forward(latent_spectra)
-        pull = weights * residual
-        # Model error widens the loss's quadratic part, and leaves the weights inside it alone.
-        twice_rho, trust = loss(pull * residual, limit + weights * leeway)
-        if trust is not None:
-            pull, weights = pull * trust, weights * trust
-        if weigh:
-            coarse += tf.reduce_sum(weights, axis=0)
-            fine += tf.reduce_sum(weights * sharpness, axis=0)
-        return total(twice_rho), descent + transfer.adjoint(pull), coarse, fine
+        def step(transfer: Transfer, image: Tensor, weight: Tensor, sharpness: Tensor) -> tuple[Tensor, ...]:
+            residual = image - transfer.forward(latent_spectra)
+            pull = weight * residual
+            # Model error widens the loss's quadratic part, and leaves the weights inside it alone.
+            twice_rho, trust = loss(pull * residual, limit + weight * leeway)
+            if trust is not None:
+                pull, weight = pull * trust, weight * trust
+            return total(twice_rho), transfer.adjoint(pull), *([weight[0], (weight * sharpness)[0]] * weigh)
+
+        return fold_pairs(step, sums, transfer, images, weights, sharpness)
 
     return accumulate
 
@@ -65,7 +65,10 @@ _PASSES = {
 
 @compiled(TRANSFER, SPECTRA, FRAMES, SPECTRA)
 def _add_normal(transfer: Transfer, latent_spectra: Tensor, signed_weights: Tensor, summed: Tensor) -> Tensor:
-    return summed + transfer.normal(latent_spectra, signed_weights)
+    def step(transfer: Transfer, weight: Tensor) -> tuple[Tensor]:
+        return (transfer.normal(latent_spectra, weight),)
+
+    return fold_pairs(step, (summed,), transfer, signed_weights)[0]
 
 
 class Likelihood:
@@ -88,37 +91,42 @@ class Likelihood:
         kernels = refine(stack.psfs, factor, sigma, stack.corrections[:, [DX, DY]])
         self.convolution = Convolution(kernels * self.gain[:, None, None], stack.shape, factor)
         self._cache: dict[tuple[str, int, int], Any] = {}
-        self.model_variance = np.zeros(stack.shape, np.float32)
-        """How far the model may be off, squared, before a residual counts as an outlier."""
+        self.allow(np.zeros(stack.shape, np.float32))
 
         bends = [np.square(np.diff(stack.psfs, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)]
         sharpness = bends[0] + bends[1] + 1e-12
         sharpness = np.pad(sharpness / np.average(sharpness, weights=stack.levels), (0, len(stack) % 2))
         self._sharpness = np.tile(sharpness.astype(np.float32).reshape(-1, 1, 2), self.convolution.period[1])
 
+    def allow(self, model_variance: np.ndarray) -> None:
+        """Set how far the model may be off, squared, before a residual counts as an outlier."""
+        self.model_variance = model_variance
+        self._leeway = self.convolution.pair(np.stack([self.delta**2 * model_variance] * 2))[0]
+
     def evaluate(self, latent: Tensor, loss: str, weigh: bool = False) -> Evaluation:
         """Make one pass; with ``weigh``, sum the weights too."""
         convolution, limit = self.convolution, tf.constant(self.delta**2, tf.float32)
         spectra = convolution.analyse(latent)
-        leeway = limit * convolution.pair(np.broadcast_to(self.model_variance, (2, *self.stack.shape)))[0]
+
+        zeros = (
+            tf.zeros([], tf.float64),
+            tf.zeros_like(spectra),
+            *([tf.zeros_like(self._leeway)] * 2 if weigh else []),
+        )
 
         def accumulate(chunks: list[slice]) -> tuple[Tensor, ...]:
-            summed, descent = 0.0, tf.zeros_like(spectra)
-            coarse = fine = tf.zeros_like(leeway)
+            sums = zeros
             for chunk in chunks:
                 data = *self.paired(chunk), self._sharpness[chunk.start // 2 : (chunk.stop + 1) // 2]
-                value, descent, coarse, fine = _PASSES[loss, weigh](
-                    self.transfer(chunk), spectra, *data, leeway, limit, descent, coarse, fine
-                )
-                summed += float(value)
-            return summed, descent, coarse, fine
+                sums = _PASSES[loss, weigh](sums, self.transfer(chunk), *data, spectra, self._leeway, limit)
+            return sums
 
-        summed, descent, coarse, fine = add_up(self.stack.share(accumulate))
+        summed, descent, *weights = add_up(self.stack.share(accumulate))
         weight = None
         if weigh:
             # Where only the sharpest frames have data, their curvature exceeds the average's.
-            weight = np.maximum(*(convolution.unpair(sums).sum(axis=0) for sums in (coarse, fine)))
-        return Evaluation(summed, convolution.synthesise(descent), weight)
+            weight = np.maximum(*(convolution.unpair(sums).sum(axis=0) for sums in weights))
+        return Evaluation(float(summed), convolution.synthesise(descent), weight)
 
     def normal(self, latent: Tensor) -> Tensor:
         """Return the sum over frames of F' W F times a latent, which needs no images."""

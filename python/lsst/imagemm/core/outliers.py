@@ -28,7 +28,7 @@ def allow_model_error(likelihood: Likelihood, typical: np.ndarray, fraction: flo
     # A PSF's errors scale with its peak, not with the local value of its wings.
     reach = int(np.ceil(0.4 * np.median(np.square(likelihood.stack.psfs).sum(axis=(1, 2))) ** -0.5))
     envelope = scipy.ndimage.maximum_filter(np.maximum(typical, 0), 2 * reach + 1)
-    likelihood.model_variance = np.square(fraction * envelope)
+    likelihood.allow(np.square(fraction * envelope))
 
 
 def find_outlying(

@@ -7,38 +7,37 @@ import numpy as np
 
 from ..errors import DivergenceError
 from ..options import SolverOptions
-from .convolution import TRANSFER, Transfer
+from .convolution import TRANSFER, Transfer, fold_pairs
 from .fit import Fit
-from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, Tensor, compiled, tf
+from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
 from .likelihood import Likelihood, total
 from .losses import LOSSES, Loss
 from .stack import Stack, add_up
 from .start import Start, first_guess, sketch
 
 _MU = 0.1
+_TINY = 1e-37
 _UNSEEN = 1e-6
 """A padding pixel with less than this share of the weight is below the FFT's rounding error."""
 
 
 def _pass_graph(loss: Loss) -> Any:
-    @compiled(TRANSFER, SPECTRA, FRAMES, FRAMES, SCALAR, SPECTRA, SPECTRA)
+    @compiled((TOTAL, SPECTRA, SPECTRA), TRANSFER, FRAMES, FRAMES, SPECTRA, SCALAR)
     def accumulate(
+        sums: tuple[Tensor, ...],
         transfer: Transfer,
-        spectra: Tensor,
         images: Tensor,
         weights: Tensor,
+        spectra: Tensor,
         delta: Tensor,
-        above: Tensor,
-        below: Tensor,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        model = transfer.forward(spectra)
-        twice_rho, trust = loss(weights * tf.math.squared_difference(images, model), delta**2)
-        weights *= trust
-        return (
-            total(twice_rho),
-            above + transfer.adjoint(weights * images),
-            below + transfer.adjoint(weights * model),
-        )
+    ) -> tuple[Tensor, ...]:
+        def step(transfer: Transfer, image: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
+            model = transfer.forward(spectra)
+            twice_rho, trust = loss(weight * tf.math.squared_difference(image, model), delta**2)
+            weight *= trust
+            return total(twice_rho), transfer.adjoint(weight * image), transfer.adjoint(weight * model)
+
+        return fold_pairs(step, sums, transfer, images, weights)
 
     return accumulate
 
@@ -49,8 +48,7 @@ _ROBUST_PASSES = {name: _pass_graph(loss) for name, loss in LOSSES.items() if na
 @compiled(IMAGE, IMAGE, IMAGE, SCALAR)
 def _clipped_update(above: Tensor, below: Tensor, seen: Tensor, kappa: Tensor) -> Tensor:
     # Negative kernel lobes can leave no positive denominator; the gradient's sign then decides.
-    ratio = tf.where(below > 0, above / below, tf.where(above > below, kappa, 1 / kappa))
-    return tf.where(seen > 0, tf.clip_by_value(ratio, 1 / kappa, kappa), 1.0)
+    return tf.clip_by_value(1 + seen * (above - below) / tf.maximum(below, _TINY), 1 / kappa, kappa)
 
 
 @compiled(IMAGE, IMAGE, IMAGE, IMAGE, IMAGE)
@@ -78,17 +76,18 @@ class _RobustSweeps:
         likelihood, convolution = self._likelihood, self._likelihood.convolution
         spectra, delta = convolution.analyse(latent), tf.constant(likelihood.delta, tf.float32)
 
-        def accumulate(chunks: list[slice]) -> tuple[float, Tensor, Tensor]:
-            value = 0.0
-            above = below = tf.zeros_like(spectra)
+        zeros = tf.zeros([], tf.float64), *[tf.zeros_like(spectra)] * 2
+
+        def accumulate(chunks: list[slice]) -> tuple[Tensor, ...]:
+            sums = zeros
             for chunk in chunks:
-                data = likelihood.transfer(chunk), spectra, *likelihood.paired(chunk)
-                rho, above, below = self._graph(*data, delta, above, below)
-                value += float(rho)
-            return value, above, below
+                sums = self._graph(
+                    sums, likelihood.transfer(chunk), *likelihood.paired(chunk), spectra, delta
+                )
+            return sums
 
         value, above, below = add_up(likelihood.stack.share(accumulate))
-        return value, convolution.synthesise(above), convolution.synthesise(below)
+        return float(value), convolution.synthesise(above), convolution.synthesise(below)
 
     def offset(self) -> float:
         """Return what must be added to the losses."""

@@ -2,14 +2,17 @@
 
 import concurrent.futures
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import scipy.ndimage
 
-CHUNK_PIXELS = 1_000_000
+CHUNK_PIXELS = 3_000_000
 """Frames are taken this many pixels at a time, so memory does not grow with their number."""
+
+_STRIP_PIXELS = 500_000
 
 DX, DY, SCALE, SKY = range(4)
 
@@ -62,17 +65,22 @@ class Stack:
         """The typical noise of the frames' mean, were they all to overlap."""
         return float(self.levels.sum(dtype=float) ** -0.5)
 
+    def loaded(self) -> Self:
+        """Return the stack with its frames in memory, unless they exceed `cached_pixels`."""
+        if np.prod(self.images.shape) > self.cached_pixels:
+            return self
+        return dataclasses.replace(self, images=self.images[:], weights=self.weights[:])
+
     def count_usable(self) -> int:
         """Return the number of pixels with data, over all frames."""
         return sum(int(np.count_nonzero(self.weights[chunk] > 0)) for chunk in self.chunks())
 
     def chunks(self) -> list[slice]:
-        """Return slices that cover the frames, in whole pairs."""
-        # Larger chunks leave the cache, but threads then wait less on each other.
-        pixels = CHUNK_PIXELS * (1 if self.threads == 1 else 8)
-        pairs = min(pixels // (2 * self.shape[0] * self.shape[1]), len(self) // (4 * self.threads))
-        step = 2 * max(1, pairs)
-        return [slice(first, min(first + step, len(self))) for first in range(0, len(self), step)]
+        """Return slices that cover the frames in whole pairs, as many for each thread."""
+        pairs, area = (len(self) + 1) // 2, self.shape[0] * self.shape[1]
+        count = self.threads * -(-2 * pairs * area // (CHUNK_PIXELS * self.threads**2))
+        edges = np.unique(np.minimum(2 * (np.arange(count + 1) * pairs // count), len(self))).tolist()
+        return [slice(*ends) for ends in itertools.pairwise(edges)]
 
     def share[T](self, work: Callable[[list[slice]], T], parts: list[slice] | None = None) -> list[T]:
         """Deal out the chunks, or other parts, among `threads` calls of ``work``; return their results."""
@@ -112,7 +120,7 @@ def median(stack: Stack) -> np.ndarray:
             lower, upper = (np.take_along_axis(values, index, -1) for index in ((count - 1) // 2, count // 2))
             result[rows] = np.where(count > 0, (lower + upper) / 2, 0)[..., 0]
 
-    step = max(1, CHUNK_PIXELS // (len(stack) * stack.shape[1]))
+    step = max(1, _STRIP_PIXELS // (len(stack) * stack.shape[1]))
     stack.share(fill, [slice(first, first + step) for first in range(0, stack.shape[0], step)])
     return result
 

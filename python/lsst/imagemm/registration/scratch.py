@@ -2,9 +2,12 @@
 
 import os
 import threading
+from collections.abc import Iterable, Iterator
 from typing import IO, Any, NamedTuple
 
 import numpy as np
+
+_PREFETCHED_FRAMES = 100
 
 
 class _Entry(NamedTuple):
@@ -35,6 +38,15 @@ class Scratch:
     def frames(self, tile: int) -> np.ndarray:
         """Return the numbers of a tile's frames, in rising order."""
         return np.array(sorted(entry.frame for entry in self._entries[tile]), int)
+
+    def prefetching(self, tiles: Iterable[int]) -> Iterator[int]:
+        """Yield tiles, having the system start to read each one's frames if they have left its cache."""
+        size = 8 * self._shape[0] * self._shape[1]
+        for tile in tiles:
+            if hasattr(os, "posix_fadvise"):
+                for entry in self._entries[tile][:_PREFETCHED_FRAMES]:
+                    os.posix_fadvise(self._descriptor, entry.offset, size, os.POSIX_FADV_WILLNEED)
+            yield tile
 
     def open(self, tile: int) -> tuple["DiskArray", "DiskArray", list[np.ndarray]]:
         """Return a tile's images, weights and PSFs, in the order of `frames`."""

@@ -23,7 +23,7 @@ def affordable_threads(
         return cores
     patch, tile = tiling.patch.area, (tiling.shape[0] + 64) * (tiling.shape[1] + 64)
     results = patch * (_PER_PATCH_PIXEL + _PER_LATENT_PIXEL * factor**2)
-    solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME) * factor**2 + 12 * CACHED_PIXELS
+    solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME) * factor**2 + 20 * CACHED_PIXELS
     # Rotated by 45 degrees, the patch draws on a box of twice its area.
     registering = min(2 * tiling.bounds.area, _DETECTOR_PIXELS) * _PER_DETECTOR_PIXEL
 

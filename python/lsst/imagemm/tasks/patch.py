@@ -7,7 +7,7 @@ import numpy as np
 
 from lsst.pipe.base import AlgorithmError
 
-from ..core.stack import Stack, coadd
+from ..core.stack import coadd
 from ..errors import DivergenceError
 from ..options import SolverOptions
 from ..registration.geometry import Box
@@ -87,7 +87,7 @@ def solve_patch(
 
     def work(index: int) -> tuple[int, tuple[np.ndarray, np.ndarray], Solution]:
         tile = tiling.tiles[index]
-        stack: Stack = frames.stack(index, corrections)
+        stack = frames.stack(index, corrections).loaded()
         # The reference comes first: rejection changes the weights.
         reference = coadd(stack, [frames.frames[number].level for number in frames.scratch.frames(index)])
         try:
@@ -96,7 +96,8 @@ def solve_patch(
             raise TileDivergedError(tile.own, error.iteration) from error
 
     indices = [index for index in range(len(tiling.tiles)) if len(frames.scratch.frames(index))]
-    for index, reference, solution in with_progress(workers.map(work, indices), len(indices), "Solving"):
+    solved_tiles = workers.map(work, frames.scratch.prefetching(indices))
+    for index, reference, solution in with_progress(solved_tiles, len(indices), "Solving"):
         tile = tiling.tiles[index]
         solved, own = tile.solved.scaled(factor), tile.own.scaled(factor)
         box, share = tile.blend(tiling.patch, tiling.feather, factor)
