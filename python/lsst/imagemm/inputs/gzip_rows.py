@@ -17,7 +17,7 @@ from .mask_planes import TO_AFW
 
 # ISA-L is faster, and inflates many rows without the interpreter's lock. The Science Pipelines may lack it.
 _GZIP = importlib.import_module("isal.igzip" if importlib.util.find_spec("isal") else "gzip")
-_BATCH = 64
+_BATCH = 256
 _PLANES = {"IMAGE": -32, "VARIANCE": -32, "MASK": 32}
 
 

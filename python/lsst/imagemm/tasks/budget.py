@@ -1,5 +1,6 @@
-"""How many threads a memory budget allows. The constants bound the speed benchmark's peaks at factor 1."""
+"""How many threads a memory budget allows. The constants bound the peaks measured at factors 1 to 3."""
 
+from ..core.stack import CHUNK_PIXELS
 from ..errors import InputError
 from ..registration.register import CACHED_PIXELS
 from ..registration.tiling import Tiling
@@ -11,6 +12,9 @@ _PER_LATENT_PIXEL = 30
 _PER_PATCH_PIXEL = 14
 _PER_TILE_PIXEL = 260
 _PER_DETECTOR_PIXEL = 30
+_PER_CACHED_PIXEL = 20
+_PER_CHUNK_PIXEL = 30
+_PER_CHUNK_PHASE = 6
 _PER_FRAME = 60e3
 _DETECTOR_PIXELS = 4096 * 4176
 
@@ -23,7 +27,8 @@ def affordable_threads(
         return cores
     patch, tile = tiling.patch.area, (tiling.shape[0] + 64) * (tiling.shape[1] + 64)
     results = patch * (_PER_PATCH_PIXEL + _PER_LATENT_PIXEL * factor**2)
-    solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME) * factor**2 + 20 * CACHED_PIXELS
+    solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME + CHUNK_PIXELS * _PER_CHUNK_PHASE) * factor**2
+    solving += CACHED_PIXELS * _PER_CACHED_PIXEL + CHUNK_PIXELS * _PER_CHUNK_PIXEL
     # Rotated by 45 degrees, the patch draws on a box of twice its area.
     registering = min(2 * tiling.bounds.area, _DETECTOR_PIXELS) * _PER_DETECTOR_PIXEL
 

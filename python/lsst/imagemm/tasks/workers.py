@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import contextlib
 import logging
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -66,12 +67,16 @@ class Workers:
                 ready = next(future for future in pending if future.done())
                 advance(pending.pop(ready), ready.result)
 
+        # A job that wants the interpreter for an instant would otherwise wait 5 ms for this thread.
+        interval = sys.getswitchinterval()
+        sys.setswitchinterval(min(interval, 1e-4))
         try:
             for steps in sequences:
                 advance(steps, lambda: None)
                 shorten(self.count)
             shorten(0)
         finally:
+            sys.setswitchinterval(interval)
             _abandon(pending)
             for steps in pending.values():
                 steps.close()
