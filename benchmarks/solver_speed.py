@@ -10,6 +10,7 @@ from .baselines import Baseline
 from .common import print_table, simulate, timed
 
 SIZES, SIDES = (125, 250, 500, 1000, 2000), (25, 49, 99)
+_SUMMARIES = {"median": np.median, "least": np.min, "most": np.max}
 V100 = {
     "l2": [
         [3.64e-3, 8.81e-3, 4.05e-2],
@@ -53,20 +54,25 @@ def paper_tables() -> None:
         print_table(title, ["image", *(f"PSF {side}^2" for side in SIDES)], rows)
 
 
-def solver() -> float:
-    """Print the solver's ratios at 33 x 1000^2, and return the Huber baseline's seconds."""
+def iteration(turns: int = 15) -> None:
+    """Print a paper iteration beside a direct convolution's, at 33 x 1000^2."""
     _, data = simulate(1000)
     direct = Baseline(data, "l2", direct=True)
     direct.run(1)
-    # The two take turns, so that a busy spell of the machine slows both.
-    turns = [(timed(direct.run, 2)[0] / 2, iteration_seconds(data, "l2", 30)) for _ in range(5)]
-    slow, ours = np.median(turns, axis=0)
-    print_table(
-        "Seconds an L2 iteration",
-        ["tf.nn.conv2d", "method='paper'", "ratio (target 12)"],
-        [[slow, ours, slow / ours]],
+    # The two take turns, so that both meet the machine's busy spells.
+    slow, ours = np.transpose(
+        [(timed(direct.run, 1)[0], iteration_seconds(data, "l2", 30)) for _ in range(turns)]
     )
-    del direct
+    print_table(
+        f"Seconds an L2 iteration, over {turns} turns",
+        ["", "tf.nn.conv2d", "method='paper'", "ratio (target 12)"],
+        ([name, *map(pick, (slow, ours, slow / ours))] for name, pick in _SUMMARIES.items()),
+    )
+
+
+def solver() -> float:
+    """Print the solver's ratios at 33 x 1000^2, and return the Huber baseline's seconds."""
+    _, data = simulate(1000)
     rows, factors = [], []
     for loss, target in (("l2", 10), ("huber", 6)):
         baseline = Baseline(data, loss)

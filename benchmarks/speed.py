@@ -7,7 +7,7 @@ from pathlib import Path
 
 from . import patch_speed, registration_speed, solver_speed
 
-PARTS = ("tables", "solver", "patch", "depth", "registration")
+PARTS = ("tables", "iteration", "solver", "patch", "depth", "registration")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -24,6 +24,8 @@ if __name__ == "__main__":
     ):
         if "tables" in parts:
             solver_speed.paper_tables()
+        if "iteration" in parts:
+            solver_speed.iteration()
         if "solver" in parts or "patch" in parts:
             baseline_seconds = solver_speed.solver()
         if "patch" in parts:
