@@ -20,7 +20,7 @@ _TOLERATED_LOSS = 0.02
 def kernel_table(order: int) -> np.ndarray:
     """Return the taps for each sub-pixel phase.
 
-    A plain Lanczos kernel moves a star by up to 0.02 pixel and ripples by a percent. These are adjusted
+    A plain Lanczos kernel moves a star by up to 0.03 pixel and ripples by a percent. These are adjusted
     to keep flux and centroid exactly, and to be nearly exact for anything as smooth as a star.
     """
     offset = np.arange(1 - order, order + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]

@@ -21,7 +21,7 @@ from .steps import Job, Steps, run_here
 from .tiling import Tiling
 
 CACHED_PIXELS = 16_000_000
-"""Enough for 60 frames of a default tile. The rest of a deeper stack is read again on each pass."""
+"""Enough for about 70 frames of a default tile. The rest of a deeper stack is read again on each pass."""
 
 
 @dataclasses.dataclass
