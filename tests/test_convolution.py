@@ -7,8 +7,8 @@ import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsst.imagemm.core import kernels
-from lsst.imagemm.core.convolution import Convolution
+from lsst.imagemm.core.operators import kernels
+from lsst.imagemm.core.operators.convolution import Convolution
 
 from .helpers import gaussian_stamp
 

@@ -8,7 +8,7 @@ from scipy.signal import convolve2d, correlate2d
 
 from lsst.imagemm import restore
 from lsst.imagemm.arrays import _make_stack
-from lsst.imagemm.core.kernels import refine
+from lsst.imagemm.core.operators.kernels import refine
 from lsst.imagemm.core.solution import solve
 from lsst.imagemm.options import SolverOptions
 

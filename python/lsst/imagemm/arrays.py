@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .core import kernels, weights
+from .core.calibration import weights
+from .core.operators import kernels
 from .core.stack import SKY, Stack, frame_statistics, weighted_mean
 from .errors import InputError
 from .limits import check_frame_count, check_image_shape
@@ -124,7 +125,8 @@ def restore(
     stack, used, variance_scale, unit = _make_stack(images, variances, psfs, good, options)
     given = None if named or start is None else _check_start(start, stack.shape, factor) / unit
 
-    from .core import corrections, solution
+    from .core import solution
+    from .core.calibration import corrections
 
     if options.distrusts_data and options.fit_corrections and len(stack) > 1:
         stack.corrections = corrections.fit_corrections([_richest_piece(stack)], len(stack), options)

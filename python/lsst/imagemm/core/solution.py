@@ -6,12 +6,12 @@ import numpy as np
 import scipy.ndimage
 
 from ..options import SolverOptions
-from .accelerated import fit_accelerated
-from .convolution import Convolution
-from .outliers import allow_model_error, reject_outliers
-from .paper import fit_paper
+from .calibration.outliers import allow_model_error, reject_outliers
+from .methods.accelerated import fit_accelerated
+from .methods.paper import fit_paper
+from .methods.start import Start
+from .operators.convolution import Convolution
 from .stack import Stack, add_up, median
-from .start import Start
 
 _SYSTEMATIC = 0.2
 """The part of the allowance for model error that is expected to survive in the mean residual."""

@@ -10,7 +10,7 @@ import galsim
 import numpy as np
 import piff
 
-from ..core.kernels import normalize, pad_to_square
+from ..core.operators.kernels import normalize, pad_to_square
 from ..errors import InputError
 from ..limits import check_psf_shape
 from ..registration.detector import Psf

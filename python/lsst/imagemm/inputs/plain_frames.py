@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.kernels import normalize
+from ..core.operators.kernels import normalize
 from ..errors import InputError
 from ..registration.detector import Detector, Pixels, Psf, constant
 from ..registration.geometry import Box

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.kernels import normalize
+from ..core.operators.kernels import normalize
 from ..errors import InputError
 from ..limits import check_psf_shape
 from .detector import Psf

@@ -7,7 +7,8 @@ from typing import IO
 
 import numpy as np
 
-from ..core import kernels, weights
+from ..core.calibration import weights
+from ..core.operators import kernels
 from ..core.stack import Stack
 from ..errors import InputError
 from ..limits import check_image_shape

@@ -57,7 +57,7 @@ def fit_patch_corrections(
     corrections = np.zeros((count, 4))
     if not (options.distrusts_data and options.fit_corrections):
         return corrections
-    from ..core.corrections import fit_corrections
+    from ..core.calibration.corrections import fit_corrections
 
     tiles = frames.representative_tiles(_CORRECTION_DEPTH)
     pieces = [(frames.scratch.frames(tile), frames.stack(tile, corrections)) for tile in tiles]

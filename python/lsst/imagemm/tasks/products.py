@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.kernels import gaussian
+from ..core.operators.kernels import gaussian
 from ..inputs.afw_objects import to_afw_box
 from ..registration.geometry import Grid
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .graph import Tensor
-from .likelihood import Likelihood
+from ..graph import Tensor
+from ..operators.likelihood import Likelihood
 
 
 class Fit(NamedTuple):

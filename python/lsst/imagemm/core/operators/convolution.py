@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from .graph import COUNT, FRAMES, IMAGE, MATRIX, SPECTRA, Tensor, compiled, tf
+from ..graph import COUNT, FRAMES, IMAGE, MATRIX, SPECTRA, Tensor, compiled, tf
 
 
 class Transfer(NamedTuple):

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.ndimage
 
-from ..options import SolverOptions
+from ...options import SolverOptions
+from ..calibration.outliers import allow_model_error, reject_outliers
+from ..graph import Tensor
+from ..operators.likelihood import Likelihood
+from ..points.saturation import draw, find_saturated
+from ..stack import Stack
 from .descent import Descent
 from .fit import Fit
-from .graph import Tensor
-from .likelihood import Likelihood
-from .outliers import allow_model_error, reject_outliers
-from .saturation import draw, find_saturated
-from .stack import Stack
 from .start import Start, first_guess, sketch
 
 _STEPS = (40, 60)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import DivergenceError
-from ..options import SolverOptions
-from .graph import COUNT, IMAGE, MATRIX, SCALAR, Tensor, compiled, tf
-from .likelihood import Evaluation, Likelihood
+from ...errors import DivergenceError
+from ...options import SolverOptions
+from ..graph import COUNT, IMAGE, MATRIX, SCALAR, Tensor, compiled, tf
+from ..operators.likelihood import Evaluation, Likelihood
+from ..operators.surrogate import Surrogate, apply, neighbours
 from .prior import Prior
-from .surrogate import Surrogate, apply, neighbours
 
 _MOMENTUM = 0.97
 _RETREATS = 2

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..options import SolverOptions
-from .accelerated import fit_roughly, prepare
-from .graph import Tensor
+from ...options import SolverOptions
+from ..graph import Tensor
+from ..methods.accelerated import fit_roughly, prepare
+from ..stack import DX, DY, SCALE, SKY, Stack
 from .outliers import find_outlying
-from .stack import DX, DY, SCALE, SKY, Stack
 
 _ROUNDS = 3
 _OUTLYING = 5.0

@@ -9,7 +9,7 @@ and again ends at the exact optimum.
 import numpy as np
 import scipy.fft
 
-from .graph import IMAGE, MATRIX, Tensor, compiled, tf
+from ..graph import IMAGE, MATRIX, Tensor, compiled, tf
 from .likelihood import Likelihood
 
 _EDGE_WEIGHT = 0.1

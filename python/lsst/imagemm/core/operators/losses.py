@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from .graph import Tensor, tf
+from ..graph import Tensor, tf
 
 type Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
 """Takes the squares of z and of delta; returns twice rho and the weight, or `None` for a weight of one."""

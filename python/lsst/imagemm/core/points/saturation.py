@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from .kernels import refine
-from .stack import DX, DY, SCALE, SKY, Stack
+from ..operators.kernels import refine
+from ..stack import DX, DY, SCALE, SKY, Stack
 
 _BRIGHT = 200.0
 _WING_ERROR = 0.05

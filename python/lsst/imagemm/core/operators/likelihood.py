@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
+from ..stack import DX, DY, SCALE, SKY, Stack
 from .convolution import TRANSFER, Convolution, Transfer, fold_pairs
-from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
 from .kernels import refine
 from .losses import LOSSES, Loss
-from .stack import DX, DY, SCALE, SKY, Stack
 
 
 class Evaluation(NamedTuple):

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from ..errors import InputError
-from ..limits import check_psf_shape
-from ..options import SolverOptions
+from ...errors import InputError
+from ...limits import check_psf_shape
+from ...options import SolverOptions
 
 DAMPING = 1e-3
 """Keeps refinement from amplifying the noise of a real PSF model more than 16 times."""

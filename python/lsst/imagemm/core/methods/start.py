@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..options import SolverOptions
-from .convolution import Convolution
-from .stack import Stack, fill_holes, median, weighted_mean
+from ...options import SolverOptions
+from ..operators.convolution import Convolution
+from ..stack import Stack, fill_holes, median, weighted_mean
 
 type Start = float | np.ndarray | None
 """A first guess given by the caller, in flux per latent pixel."""

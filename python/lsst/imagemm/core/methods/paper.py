@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DivergenceError
-from ..options import SolverOptions
-from .convolution import TRANSFER, Transfer, fold_pairs
+from ...errors import DivergenceError
+from ...options import SolverOptions
+from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
+from ..operators.convolution import TRANSFER, Transfer, fold_pairs
+from ..operators.likelihood import Likelihood, total
+from ..operators.losses import LOSSES, Loss
+from ..stack import Stack
 from .fit import Fit
-from .graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
-from .likelihood import Likelihood, total
-from .losses import LOSSES, Loss
-from .stack import Stack
 from .start import Start, first_guess, sketch
 
 _MU = 0.1

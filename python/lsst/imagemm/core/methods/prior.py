@@ -15,8 +15,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.fft
 
-from .graph import Tensor, tf
-from .surrogate import Surrogate, convolve, neighbours
+from ..graph import Tensor, tf
+from ..operators.surrogate import Surrogate, convolve, neighbours
 
 _SCALES = (1, 2, 4)
 _FLUX_COST = 1.0

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.ndimage
 
-from .graph import Tensor
-from .likelihood import Likelihood
+from ..graph import Tensor
+from ..operators.likelihood import Likelihood
 
 _SMOOTHING = 2
 _GROWTH = 3

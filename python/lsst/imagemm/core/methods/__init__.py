@@ -1,0 +1,1 @@
+"""The ways to fit a latent: the published one, and the default."""

@@ -1,0 +1,1 @@
+"""Unresolved sources: finding them, fitting them beside the latent, and their light curves."""
