@@ -4,22 +4,28 @@ import concurrent.futures
 import dataclasses
 import logging
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .core.calibration import weights
+from .core.calibration.record import Calibration, Piece
 from .core.operators import kernels
+from .core.points.catalog import CURVE, TABLE
 from .core.stack import SKY, Stack, frame_statistics, weighted_mean
 from .errors import InputError
 from .limits import check_frame_count, check_image_shape
 from .options import DEFAULTS, SolverOptions
 
+if TYPE_CHECKING:
+    import astropy.table
+
 __all__ = ["Restoration", "restore"]
 
 _LOG = logging.getLogger(__name__)
 _CORRECTION_WINDOW = 320
+_STAR_WINDOW = 800
 _THREADS = 2
 """Fixed, so that results do not depend on the machine. TensorFlow spreads each thread's work further."""
 
@@ -54,7 +60,16 @@ class Restoration:
 
     frames: np.ndarray
     """A row for each frame: ``chi2`` per pixel, ``rejected_fraction``, the ``variance_scale`` applied,
-    and the fitted ``dx``, ``dy``, ``flux_scale`` and ``sky``. NaN for a frame without usable pixels."""
+    and the fitted ``dx``, ``dy``, ``flux_scale`` and ``sky``; and its PSF's correction, ``psf_size``,
+    ``psf_e1``, ``psf_e2`` and ``psf_blur``, from ``psf_stars`` stars. NaN for a frame that is left out."""
+
+    points: "astropy.table.Table" = dataclasses.field(default_factory=lambda: _table(np.zeros(0, TABLE)))
+    """A row for each point: ``x`` and ``y`` in the inputs' pixels, its mean ``flux`` with ``flux_err``, and
+    whether it is ``variable``."""
+
+    light_curves: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0), CURVE))
+    """``["flux"]`` and ``["flux_err"]``, indexed (point, frame). Where a frame has no data for a point, the
+    flux is NaN and its error infinite."""
 
 
 def restore(
@@ -77,6 +92,8 @@ def restore(
     psf_error: float = DEFAULTS.psf_error,
     extend_psfs: bool = DEFAULTS.extend_psfs,
     fit_corrections: bool = DEFAULTS.fit_corrections,
+    points: bool = DEFAULTS.points,
+    positions: ArrayLike | None = None,
 ) -> Restoration:
     """Fit one sharp image to registered, sky-subtracted exposures.
 
@@ -93,8 +110,10 @@ def restore(
         True for usable pixels.
     factor, sigma, loss, delta, kappa, max_iter, tol, method
         As the fields of `ImageMMConfig` with these names.
-    threshold, reject, psf_error, extend_psfs, fit_corrections
+    threshold, reject, psf_error, extend_psfs, fit_corrections, points
         Likewise.
+    positions
+        Rows of x and y, in the images' pixels, of sources that are known to be points.
     start
         As that config field; or a number, or an image of the latent's shape, in flux per latent pixel.
 
@@ -121,20 +140,37 @@ def restore(
         psf_error=psf_error,
         extend_psfs=extend_psfs,
         fit_corrections=fit_corrections,
+        points=points,
     )
     stack, used, variance_scale, unit = _make_stack(images, variances, psfs, good, options)
     given = None if named or start is None else _check_start(start, stack.shape, factor) / unit
+    known = None if positions is None else _check_positions(positions, stack.shape, options)
 
-    from .core import solution
-    from .core.calibration import corrections
+    from .core.calibration.frames import calibrate
+    from .core.solution import solve
 
-    if options.distrusts_data and options.fit_corrections and len(stack) > 1:
-        stack.corrections = corrections.fit_corrections([_richest_piece(stack)], len(stack), options)
-    result = solution.solve(stack, options, given)
+    whole, calibration = Piece(np.arange(len(stack)), stack), Calibration.none(len(stack))
+    if options.distrusts_data and options.fit_corrections:
+        pieces = _richest_pieces(stack, (_CORRECTION_WINDOW, _STAR_WINDOW))
+        calibration = calibrate(pieces[:1], pieces[1:], len(stack), options)
+    kept, stack, _ = calibration.apply(whole)
+    for frame, reason in calibration.refused.items():
+        _LOG.warning("Frame %d is left out. %s", np.flatnonzero(used)[frame], reason)
+    used[np.flatnonzero(used)[list(calibration.refused)]] = False
+    result = solve(stack, options, given, given=known)
     stack.corrections[:, SKY] *= unit
-    rows = frame_statistics(result.tallies, stack.corrections, variance_scale)
+    psf_columns = {
+        name: column[kept] for name, column in calibration.psf_columns().items() if name[-2] != "_"
+    }
+    rows = frame_statistics(result.tallies, stack.corrections, variance_scale[kept], psf_columns)
     frames = np.full(len(used), np.nan, rows.dtype)
     frames[used] = rows
+    table, curves = result.points.table, np.zeros((len(result.points.table), len(used)), CURVE)
+    curves["flux"], curves["flux_err"] = np.nan, np.inf
+    curves[:, used] = result.points.curves
+    for name in CURVE.names or ():
+        table[name] *= unit
+        curves[name] *= unit
     # Only units so extreme that a variance would leave float32's range need more.
     dtype: Any = np.float32 if 1e-15 < unit < 1e15 else np.float64
     return Restoration(
@@ -147,7 +183,27 @@ def restore(
         converged=result.converged,
         objective=np.array(result.objective),
         frames=frames,
+        points=_table(table),
+        light_curves=curves,
     )
+
+
+def _table(rows: np.ndarray) -> "astropy.table.Table":
+    import astropy.table
+
+    return astropy.table.Table(rows)
+
+
+def _check_positions(positions: Any, shape: tuple[int, int], options: SolverOptions) -> np.ndarray:
+    rows = np.atleast_2d(_as_frames("positions", positions)).astype(float)
+    if not rows.size:
+        return np.zeros((0, 2))
+    if rows.ndim != 2 or rows.shape[1] != 2:
+        raise InputError(f"positions has shape {rows.shape}; it must be rows of x and y.")
+    options.require_points("positions")
+    for x, y in rows[~((rows >= -0.5) & (rows < np.array(shape[::-1]) - 0.5)).all(axis=1)]:
+        raise InputError(f"positions has x={x}, y={y}, outside the images of {shape[1]} x {shape[0]} pixels.")
+    return rows
 
 
 def _as_frames(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -232,21 +288,18 @@ def _check_start(start: Any, shape: tuple[int, int], factor: int) -> np.ndarray:
     return given
 
 
-def _richest_piece(stack: Stack) -> tuple[np.ndarray, Stack]:
-    """Cut out the window with the most light: corrections need no more, and the whole costs time."""
+def _richest_pieces(stack: Stack, sides: Sequence[int]) -> list[Piece]:
+    """Cut out the windows with the most light: corrections need no more, and the whole costs time."""
     image, weight = weighted_mean(stack)
-    light = np.log1p(np.maximum(image * np.sqrt(weight) - 5, 0))
-    windows = [
-        np.s_[y : y + _CORRECTION_WINDOW, x : x + _CORRECTION_WINDOW]
-        for y in _window_starts(stack.shape[0])
-        for x in _window_starts(stack.shape[1])
-    ]
-    rows, columns = max(windows, key=lambda window: (light[window].sum(), weight[window].sum()))
-    images, inverse = (
-        np.ascontiguousarray(array[:, rows, columns]) for array in (stack.images, stack.weights)
-    )
-    return np.arange(len(stack)), dataclasses.replace(stack, images=images, weights=inverse)
-
-
-def _window_starts(side: int) -> np.ndarray:
-    return np.linspace(0, max(0, side - _CORRECTION_WINDOW), -(-2 * side // _CORRECTION_WINDOW)).astype(int)
+    light, pieces = np.log1p(np.maximum(image * np.sqrt(weight) - 5, 0)), []
+    for side in sides:
+        ys, xs = (np.linspace(0, max(0, n - side), -(-2 * n // side)).astype(int) for n in stack.shape)
+        windows = [np.s_[y : y + side, x : x + side] for y in ys for x in xs]
+        rows, columns = max(windows, key=lambda window: (light[window].sum(), weight[window].sum()))
+        images, inverse = (
+            np.ascontiguousarray(array[:, rows, columns]) for array in (stack.images, stack.weights)
+        )
+        pieces.append(
+            Piece(np.arange(len(stack)), dataclasses.replace(stack, images=images, weights=inverse))
+        )
+    return pieces

@@ -84,6 +84,12 @@ class SolverOptions:
     fit_corrections: bool = _option(
         True, bool, "Fit each exposure's shift, flux scale and sky level. Accelerated method only."
     )
+    points: bool = _option(
+        True,
+        bool,
+        "Fit unresolved sources as points, with a flux in each exposure. Accelerated method only, and not "
+        "with a threshold of 0.",
+    )
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -106,6 +112,23 @@ class SolverOptions:
     def distrusts_data(self) -> bool:
         """Whether exposures may be rejected or corrected, and their PSFs extended."""
         return not self.is_paper and self.loss != "l2"
+
+    @property
+    def fits_points(self) -> bool:
+        """Whether points are fitted. Only the prior tells their light from the latent's."""
+        return self.points and not self.is_paper and self.threshold > 0 and self.iteration_limit > 0
+
+    def require_points(self, setting: str) -> None:
+        """Refuse a setting that needs points, if they are off."""
+        if not self.fits_points:
+            raise InputError(
+                f"{setting} needs points, which are off with points=False, method='paper', threshold=0 "
+                "or max_iter=0."
+            )
+
+    def at_frame_resolution(self) -> "SolverOptions":
+        """Return the options for a fit on the frames' own pixels."""
+        return dataclasses.replace(self, factor=1, sigma=None)
 
     @property
     def width(self) -> float:

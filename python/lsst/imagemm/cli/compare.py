@@ -110,7 +110,7 @@ def _write_report(path: Path, butler: Butler, data_id: Any, names: Any, config: 
         metrics,
         butler.get(_name(names, "catalog"), data_id),
         history,
-        _get(butler, _name(config, "visit_table"), data_id),
+        *(_get(butler, _name(config, key), data_id) for key in ("visit_table", "points", "light_curves")),
     )
     with replacing(path) as partial:
         partial.write_text(page, "utf-8")

@@ -7,14 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from lsst import sphgeom
-from lsst.daf.butler import Butler, DatasetRef, DatasetType, FileDataset
+from lsst.daf.butler import Butler, DatasetRef, DatasetType, FileDataset, Timespan
 from lsst.images import VisitImage
 from lsst.images.serialization import open_archive
 from lsst.resources import ResourcePath
 
 from ..errors import InputError
-from ..inputs import lsst_images, patch_grid
+from ..inputs import lsst_images, patch_grid, timing
 from ..inputs.ast_wcs import AstWcs, ProjectionWcs
+from ..registration.detector import Timing
 from ..registration.geometry import Box, Wcs, pixel_sides, unit_vectors
 from ..registration.placement import check_not_singular
 from ..tasks.workers import with_progress
@@ -100,7 +101,7 @@ def _put(
     _LOG.info("%s is visit %d detector %d.", Path(source.name).name, visit, frame.detector)
     image.metadata[_FINGERPRINT] = source.fingerprint
     with butler.transaction():
-        _register_dimensions(butler, data_id, image.band, region)
+        _register_dimensions(butler, data_id, image.band, region, lsst_images.timing_of(image))
         if source.file is None:
             butler.put(image, "calexp", data_id, run=collection)
         else:
@@ -119,13 +120,16 @@ def _stored_fingerprint(uri: ResourcePath, source: Source) -> Any:
         return reader.get_tree().metadata.get(_FINGERPRINT)
 
 
-def _register_dimensions(butler: Butler, data_id: dict[str, Any], band: str, region: Any) -> None:
+def _register_dimensions(
+    butler: Butler, data_id: dict[str, Any], band: str, region: Any, when: Timing
+) -> None:
     instrument, visit, detector = {"instrument": INSTRUMENT}, data_id["visit"], data_id["detector"]
     limits = {"visit_max": VISIT_LIMIT, "exposure_max": VISIT_LIMIT, "detector_max": 2**14}
     known = butler.query_dimension_records("visit", instrument=INSTRUMENT, visit=visit, explain=False)
     whole = sphgeom.ConvexPolygon(
         [*region.getVertices(), *(v for row in known for v in row.region.getVertices())]
     )
+    begin, end = timing.span(when)
     for element, record in (
         ("instrument", {"name": INSTRUMENT, **limits}),
         ("physical_filter", {**instrument, "name": band, "band": band}),
@@ -140,6 +144,8 @@ def _register_dimensions(butler: Butler, data_id: dict[str, Any], band: str, reg
                 "physical_filter": band,
                 "day_obs": 0,
                 "region": whole,
+                "timespan": None if begin is None else Timespan(begin, end),
+                "exposure_time": when.seconds if when.seconds > 0 else None,
             },
         ),
         ("visit_detector_region", {**data_id, "region": region}),

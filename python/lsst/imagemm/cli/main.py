@@ -137,12 +137,21 @@ def ingest(
 @click.option(
     "-c", "--config", multiple=True, metavar="FIELD=VALUE", help="Set another field of ImageMMConfig."
 )
+@click.option(
+    "--point",
+    "given",
+    type=(float, click.FloatRange(-90, 90)),
+    multiple=True,
+    metavar="RA DEC",
+    help="A source known to be a point, in degrees. May be repeated.",
+)
 @click.option("--cores", type=_POSITIVE, help="Cores to use. Unset: all.")
 def run(
     inputs: list[Path],
     sky_subtracted: bool,
     output: Path,
     config: list[str],
+    given: list[tuple[float, float]],
     cores: int | None,
     overwrite: bool,
     **options: Any,
@@ -154,6 +163,8 @@ def run(
 
     request, defaults = _grid_request(options), vars(SolverOptions())
     settings = {key: value for key, value in vars(SolverOptions(**options)).items() if value != defaults[key]}
+    if given:
+        settings["point_ra"], settings["point_dec"] = map(list, zip(*given, strict=True))
     for override in config:
         key, equals, value = override.partition("=")
         if not equals:

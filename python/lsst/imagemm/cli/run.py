@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import astropy.io.fits
+import astropy.table
 import numpy as np
 
 from lsst.daf.butler import Butler, CollectionType
@@ -25,6 +26,10 @@ from .sources import Source, digest
 
 RESULTS = "imagemm/results"
 _EXPORTS = {"coadd": "deepCoadd_reference", "latent": "deepCoadd_latent", "restored": "deepCoadd_restored"}
+_TABLES = {"points": "deepCoadd_latent_points", "light_curves": "deepCoadd_latent_light_curves"}
+_RECIPE = 2
+"""Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
+
 _RUN_CARD = "IMM_RUN"
 
 
@@ -42,10 +47,12 @@ def run(
         pipeline.addConfigOverride("imagemm", key, value)
     config: Any = pipeline.to_graph().tasks["imagemm"].config
     # Collections are named by what went into them, so a repeat finds its own work and no other's.
-    inputs_key = digest(sorted(source.fingerprint for source in sources), *vars(request).values())[:12]
+    inputs_key = digest(_RECIPE, sorted(source.fingerprint for source in sources), *vars(request).values())[
+        :12
+    ]
     run_key = digest(inputs_key, sorted(settings.items()))[:12]
     if not overwrite:
-        pattern = [f"{name}_*.fits" for name in _EXPORTS]
+        pattern = [f"{name}_*.fits" for name in _EXPORTS | _TABLES]
         refuse_existing(
             path for glob in pattern for path in directory.glob(glob) if _made_by(path) != run_key
         )
@@ -106,6 +113,20 @@ def _export(butler: Butler, band: str, directory: Path, options: Any, run_key: s
         with replacing(directory / f"{name}_{band}.fits") as path:
             astropy.io.fits.HDUList(hdus).writeto(path)
         images[name] = handles.PatchImage(image, variance, patch.grid, factor)
+    for name, dataset_type in _TABLES.items():
+        target = directory / f"{name}_{band}.fits"
+        if not options.fits_points:
+            # An earlier run's table would pass for this one's.
+            target.unlink(missing_ok=True)
+            continue
+        refs = butler.query_datasets(dataset_type, RESULTS, band=band, limit=None, order_by="patch")
+        table = astropy.table.vstack([butler.get(ref) for ref in refs], metadata_conflicts="silent")
+        table.meta = {key: value for key, value in table.meta.items() if key in ("IMM_VERS", "TIMESYS")}
+        hdus = [astropy.io.fits.PrimaryHDU(), astropy.io.fits.table_to_hdu(table)]
+        hdus[0].header.update({"FILTER": band, _RUN_CARD: run_key})
+        hdus[1].name = name.upper()
+        with replacing(target) as path:
+            astropy.io.fits.HDUList(hdus).writeto(path)
     picture = directory / f"comparison_{band}.png"
     with replacing(picture) as path:
         figures.side_by_side(images).savefig(path, dpi=120)

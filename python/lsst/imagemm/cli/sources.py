@@ -74,7 +74,8 @@ def find_sources(paths: Sequence[Path], sky_subtracted: bool) -> list[Source]:
         _LOG.warning("No zeropoint is given, so one count is taken as 1 nJy: fluxes are not calibrated.")
     for row in rows:
         files = [part for file in row.files for part in (file.path, file.extension)]
-        fingerprint = digest(*files, row.weight is None, row.zeropoint, row.band, sky_subtracted)
+        sky = [] if row.fitted_sky is None else [row.fitted_sky]
+        fingerprint = digest(*files, row.weight is None, row.zeropoint, row.band, sky_subtracted, *sky)
         sources.append(
             Source(str(row.image), fingerprint, functools.partial(_load_frame, row, sky_subtracted))
         )

@@ -51,6 +51,23 @@ def photometry(catalog: astropy.table.Table) -> Figure:
     return figure
 
 
+def light_curves(variables: astropy.table.Table, curves: astropy.table.Table) -> Figure:
+    """Plot some points' fluxes against the date, or in the visits' order where that is unknown."""
+    rows = -(-len(variables) // 3)
+    figure = Figure((11, 2.6 * rows), layout="constrained")
+    for number, point in enumerate(variables, 1):
+        axes, curve = figure.add_subplot(rows, 3, number), curves[curves["id"] == point["id"]]
+        dates = np.ma.filled(curve["mjd"], np.nan)
+        dated = np.isfinite(dates).all()
+        axes.axhline(point["flux"], color="0.6", linewidth=1)
+        axes.errorbar(dates if dated else np.arange(len(curve)), curve["flux"], curve["flux_err"], fmt=".")
+        axes.set(xlabel="MJD" if dated else "visit", ylabel=f"flux ({curves['flux'].unit})")
+        axes.set_title(f"{point['id']}: x {point['x']:.1f}, y {point['y']:.1f}", size="medium")
+        axes.locator_params("x", nbins=4)
+        axes.ticklabel_format(axis="x", useOffset=False)
+    return figure
+
+
 def convergence(objective: Sequence[float], iterations: Sequence[int]) -> Figure:
     """Plot the objective's fall, and the iterations that tiles took."""
     figure = Figure((11, 3.2), layout="constrained")

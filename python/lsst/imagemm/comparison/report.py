@@ -17,6 +17,7 @@ from . import figures
 from .measures import Images
 
 _WINDOW = 1000
+_MOST_CURVES = 12
 _MEASURES = {
     "star_radius": "Half-light radius of stars (pixels)",
     "sky_sigma": "Sky sigma (nJy)",
@@ -55,6 +56,24 @@ def _table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     return "<table>" + line("th", header) + "".join(line("td", row) for row in rows) + "</table>"
 
 
+def _variables(points: astropy.table.Table | None, curves: astropy.table.Table | None) -> str:
+    if points is None or curves is None:
+        return "<p>No points were fitted.</p>"
+    variables = points[points["variable"]]
+    text = f"{len(variables)} of {len(points)} points vary."
+    if not len(variables):
+        return f"<p>{text}</p>"
+    own = (curves[curves["id"] == number] for number in variables["id"])
+    chi2 = [
+        np.sum(((c["flux"].data - flux) / c["flux_err"].data) ** 2)
+        for c, flux in zip(own, variables["flux"], strict=True)
+    ]
+    if len(variables) > _MOST_CURVES:
+        text += f" These are the {_MOST_CURVES} clearest."
+    shown = variables[np.argsort(chi2)[::-1][:_MOST_CURVES]]
+    return f"<p>{text}</p>" + _plot("Light curves", figures.light_curves(shown, curves))
+
+
 def render(
     title: str,
     images: Images,
@@ -62,6 +81,8 @@ def render(
     catalog: astropy.table.Table,
     convergence: tuple[Sequence[float], Sequence[int]] | None,
     visits: astropy.table.Table | None,
+    points: astropy.table.Table | None,
+    light_curves: astropy.table.Table | None,
 ) -> str:
     """Return the page. Of a large patch, the pictures show the middle."""
     box = images["coadd"].grid.box
@@ -94,6 +115,7 @@ def render(
         ),
         counts=f"{metrics['sources']} sources, of which {metrics['stars']} are bright stars",
         photometry=_plot("Magnitude differences", figures.photometry(catalog)),
+        variables=_variables(points, light_curves),
         convergence=_plot("Convergence", figures.convergence(*convergence))
         if convergence
         else "<p>Not recorded.</p>",

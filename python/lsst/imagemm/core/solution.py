@@ -11,10 +11,17 @@ from .methods.accelerated import fit_accelerated
 from .methods.paper import fit_paper
 from .methods.start import Start
 from .operators.convolution import Convolution
+from .points.catalog import Points
+from .points.light_curves import Measured
+from .points.photometry import Photometer
+from .points.stamps import psf_width
 from .stack import Stack, add_up, median
 
 _SYSTEMATIC = 0.2
 """The part of the allowance for model error that is expected to survive in the mean residual."""
+
+_MOST_MISPLACED = 0.5
+"""The largest residual, as a fraction of the model nearby, that is taken for the PSFs' error."""
 
 _REACH = 4.0
 
@@ -31,27 +38,37 @@ class Solution(NamedTuple):
     tallies: np.ndarray
     """For each frame: its chi-squared, its pixels used and its pixels rejected."""
 
+    points: Measured
+
 
 def solve(
     stack: Stack,
     options: SolverOptions,
     start: Start = None,
     kept: tuple[slice, slice] = (slice(None), slice(None)),
+    given: np.ndarray | None = None,
 ) -> Solution:
-    """Fit a stack, of which the caller keeps the frames' pixels in ``kept``: those are tallied."""
+    """Fit a stack, of which the caller keeps the frames' pixels in ``kept``: those are tallied.
+
+    ``given`` has rows of x and y at which there are points.
+    """
     fit = (
-        fit_paper(stack, options, start) if options.is_paper else fit_accelerated(stack, options, start, kept)
+        fit_paper(stack, options, start)
+        if options.is_paper
+        else fit_accelerated(stack, options, start, kept, given)
     )
     if options.is_paper and options.loss != "l2" and options.reject > 0:
         # The paper's latent is finished; this only keeps outliers out of the restored image.
         allow_model_error(fit.likelihood, median(stack), options.psf_error)
         fit = fit._replace(rejected=reject_outliers(fit.likelihood, fit.model, options.reject))
-    tallies = np.zeros((len(stack), 3))
+    tallies, points = np.zeros((len(stack), 3)), fit.points or Points.none(len(stack))
+    photometer = Photometer(stack, points)
 
     # A plain mean of what survived rejection is linear in the data, so its flux and noise are exact.
     def accumulate(chunks: list[slice]) -> tuple[np.ndarray, np.ndarray]:
         excess, depth = np.zeros((2, *stack.shape), np.float32)
-        for index, _, residual, weight in fit.likelihood.frames(fit.model, chunks):
+        for index, model, residual, weight in fit.likelihood.frames(fit.model, chunks):
+            photometer.measure(index, model, residual, weight)
             pull = weight * residual
             excess += pull
             depth += weight
@@ -68,15 +85,21 @@ def solve(
     np.divide(excess, depth, out=excess, where=depth > 0)
     factor, replicate = options.factor, fit.likelihood.convolution.replicate
     systematic = depth * fit.likelihood.model_variance * _SYSTEMATIC**2
-    misplaced = excess * (systematic / (1 + systematic))
+    # Light that the model lacks altogether, such as a hot pixel's, is no PSF's error and stays where it is.
+    blurred = scipy.ndimage.gaussian_filter(
+        fit.likelihood.convolution.pool(fit.latent), psf_width(stack.psfs.mean(axis=0))
+    )
+    most = _MOST_MISPLACED * scipy.ndimage.maximum_filter(blurred, 5)
+    misplaced = (excess * (systematic / (1 + systematic))).clip(-most, most)
     with np.errstate(divide="ignore"):
         variance = replicate(1 / (depth * factor**2))
     noise = _upsample(excess - misplaced, factor) / factor**2
     restored = fit.latent + np.where(np.isfinite(variance), noise, 0)
     if misplaced.any():
         restored += _return_to_sources(misplaced, fit.latent, fit.likelihood.convolution, stack.noise)
+    measured = Measured.of(points, photometer.curves) if len(points) else Measured.none(len(stack))
     return Solution(
-        fit.latent, restored, variance, replicate(rejected), fit.objective, fit.converged, tallies
+        fit.latent, restored, variance, replicate(rejected), fit.objective, fit.converged, tallies, measured
     )
 
 

@@ -27,6 +27,9 @@ class FrameArray(Protocol):
 
     def __getitem__(self, index: Any, /) -> np.ndarray: ...
 
+    def take(self, frames: np.ndarray, /, *, axis: int) -> "FrameArray":
+        """Return some of the frames; the axis is always 0."""
+
     def __setitem__(self, index: Any, value: np.ndarray, /) -> None: ...
 
 
@@ -75,6 +78,26 @@ class Stack:
             return self
         return dataclasses.replace(self, images=self.images[:], weights=self.weights[:])
 
+    def select(self, frames: np.ndarray) -> Self:
+        """Return a stack of some of the frames."""
+        images, weights = (planes.take(frames, axis=0) for planes in (self.images, self.weights))
+        parts = {name: getattr(self, name)[frames] for name in ("psfs", "levels", "corrections")}
+        return dataclasses.replace(self, images=images, weights=weights, **parts)
+
+    def corrected(self, frames: Any, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Return the images and weights of a frame, or of several, with their sky and scale taken out."""
+        images, weights = self.images[frames, rows], self.weights[frames, rows]
+        scale, sky = (self.corrections[frames, n, None, None].astype(np.float32) for n in (SCALE, SKY))
+        if scale.any() or sky.any():
+            return (images - sky) / (1 + scale), weights * (1 + scale) ** 2
+        return images, weights
+
+    def depth(self) -> np.ndarray:
+        """Return the number of frames with data at each pixel."""
+        return np.sum(
+            [(self.weights[chunk] > 0).sum(axis=0, dtype=np.int32) for chunk in self.chunks()], axis=0
+        )
+
     def count_usable(self) -> int:
         """Return the number of pixels with data, over all frames."""
         return sum(int(np.count_nonzero(self.weights[chunk] > 0)) for chunk in self.chunks())
@@ -116,13 +139,14 @@ def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
 
 
 def median(stack: Stack) -> np.ndarray:
-    """Return the median of each pixel's usable values; zero where there are none."""
+    """Return the median of each pixel's usable, corrected values; zero where there are none."""
     result = np.zeros(stack.shape, np.float32)
 
     def fill(strips: list[slice]) -> None:
         for rows in strips:
-            usable = stack.weights[:, rows] > 0
-            values = np.ascontiguousarray(np.moveaxis(np.where(usable, stack.images[:, rows], np.inf), 0, -1))
+            images, weights = stack.corrected(slice(None), rows)
+            usable = weights > 0
+            values = np.ascontiguousarray(np.moveaxis(np.where(usable, images, np.inf), 0, -1))
             values.sort(axis=-1)
             count = usable.sum(axis=0)[..., None]
             lower, upper = (np.take_along_axis(values, index, -1) for index in ((count - 1) // 2, count // 2))
@@ -141,7 +165,9 @@ def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
     return (image[tuple(nearest)] * np.exp(-(np.minimum(distance / 12, 3) ** 4))).astype(np.float32)
 
 
-def frame_statistics(tallies: np.ndarray, corrections: np.ndarray, variance_scale: np.ndarray) -> np.ndarray:
+def frame_statistics(
+    tallies: np.ndarray, corrections: np.ndarray, variance_scale: np.ndarray, more: dict[str, np.ndarray]
+) -> np.ndarray:
     """Return a row for each frame, from its chi-squared and its pixels used and rejected."""
     chi2, used, rejected = tallies.T
     with np.errstate(invalid="ignore"):
@@ -153,6 +179,7 @@ def frame_statistics(tallies: np.ndarray, corrections: np.ndarray, variance_scal
             "dy": corrections[:, DY],
             "flux_scale": 1 + corrections[:, SCALE],
             "sky": corrections[:, SKY],
+            **more,
         }
     return np.array(list(zip(*columns.values(), strict=True)), [(name, float) for name in columns])
 

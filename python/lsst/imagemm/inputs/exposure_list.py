@@ -1,10 +1,12 @@
 """The CSV list of plain FITS exposures, as spreadsheets and people write it."""
 
 import codecs
+import contextlib
 import csv
 import dataclasses
 import difflib
 import io
+import math
 import re
 from pathlib import Path
 
@@ -13,7 +15,7 @@ from ..limits import check_frame_count
 from .fits import FitsName
 
 _FILES = ("image", "variance", "weight", "mask", "psf")
-_COLUMNS = (*_FILES, "zeropoint", "band")
+_COLUMNS = (*_FILES, "zeropoint", "band", "fittedsky")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,6 +36,7 @@ class ListedExposure:
     psf: FitsName | None = None
     zeropoint: float | None = None
     band: str | None = None
+    fitted_sky: float | None = None
 
     @property
     def files(self) -> list[FitsName]:
@@ -78,7 +81,7 @@ def _check_columns(path: Path, columns: list[str]) -> None:
     for name in columns:
         if name in _COLUMNS and columns.count(name) > 1:
             raise InputError(f"{path} has two '{name}' columns.")
-        for near in difflib.get_close_matches(name, set(_COLUMNS) - set(columns), 1, 0.8):
+        for near in difflib.get_close_matches(name, set(_COLUMNS[:-1]) - set(columns), 1, 0.8):
             raise InputError(f"{path} has a column '{name}'. Did you mean '{near}'?")
 
 
@@ -110,14 +113,20 @@ def _read_row(columns: list[str], cells: list[str], directory: Path) -> ListedEx
     for name, file in files.items():
         if not file.path.is_file():
             raise InputError(f"the {name} file {file.path} does not exist.")
-    zeropoint = None
-    if "zeropoint" in values:
-        try:
-            zeropoint = float(values["zeropoint"].replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-        except ValueError:
-            raise InputError(f"the zeropoint {values['zeropoint']!r} is not a number.") from None
-        if not -10 <= zeropoint <= 60:
-            raise InputError(
-                f"the zeropoint {values['zeropoint']} is not an AB magnitude between -10 and 60."
-            )
-    return ListedExposure(**files, zeropoint=zeropoint, band=values.get("band"))
+    if (zeropoint := _number(values, "zeropoint")) is not None and not -10 <= zeropoint <= 60:
+        raise InputError(f"the zeropoint {values['zeropoint']} is not an AB magnitude between -10 and 60.")
+    return ListedExposure(
+        **files, zeropoint=zeropoint, band=values.get("band"), fitted_sky=_number(values, "fittedsky")
+    )
+
+
+def _number(values: dict[str, str], name: str) -> float | None:
+    if name not in values:
+        return None
+    with contextlib.suppress(ValueError):
+        if (
+            math.isfinite(number := float(values[name].replace(",", ".").replace("\N{MINUS SIGN}", "-")))
+            or name == "zeropoint"
+        ):
+            return number
+    raise InputError(f"the {name} {values[name]!r} is not a number.")

@@ -12,8 +12,9 @@ from lsst.images import cameras
 from lsst.images.psfs import PiffWrapper
 
 from ..errors import InputError
-from ..registration.detector import Detector, Field, Pixels, constant
+from ..registration.detector import Detector, Field, Pixels, Timing, constant
 from ..registration.geometry import Box
+from . import timing
 from .ast_wcs import ProjectionWcs, nominal_camera
 from .mask_planes import TO_AFW, TO_IMAGES
 
@@ -97,6 +98,13 @@ def _polygon(bounds: Any) -> np.ndarray | None:
     return None if bounds is None else np.column_stack([bounds.x_vertices, bounds.y_vertices])
 
 
+def timing_of(image: lsst.images.VisitImage) -> Timing:
+    """Return when an image was taken."""
+    info = image.obs_info
+    seconds = None if info.exposure_time is None else info.exposure_time.to_value(astropy.units.s)
+    return timing.from_span(info.datetime_begin, info.datetime_end, seconds)
+
+
 def make_mask(planes: dict[str, np.ndarray], box: Box) -> lsst.images.Mask:
     """Build a mask from boolean planes that have afw's names."""
     names = [TO_IMAGES.get(name, name) for name in planes]
@@ -128,13 +136,21 @@ def to_visit_image(
             (pixels.image * scale).astype(np.float32),
             (pixels.variance * scale * scale).astype(np.float32),
         )
+    begin, end = timing.span(source.timing)
     return lsst.images.VisitImage(
         lsst.images.Image(image, bbox=bbox, unit=astropy.units.nJy),
         variance=lsst.images.Image(variance, bbox=bbox, unit=astropy.units.nJy**2),
         mask=make_mask(planes, box),
         sky_projection=wcs.to_projection(frame),  # type: ignore[attr-defined]
         psf=PiffWrapper(model, bbox, side),
-        obs_info=ObservationInfo(instrument=instrument, physical_filter=band, detector_num=detector),
+        obs_info=ObservationInfo(
+            instrument=instrument,
+            physical_filter=band,
+            detector_num=detector,
+            datetime_begin=begin,
+            datetime_end=end,
+            exposure_time=source.timing.seconds * astropy.units.s if source.timing.seconds > 0 else None,
+        ),
         detector=_nominal_detector(frame),
         band=band,
     )

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..registration.detector import Detector, Pixels, Psf, constant
 from ..registration.geometry import Box
 from ..units import NJY_ZERO_POINT, njy_per_count
-from . import estimation
+from . import estimation, timing
 from .ast_wcs import AstWcs
 from .exposure_list import ListedExposure
 from .fits import FitsName, mask_bits, open_fits
@@ -40,7 +40,9 @@ def read_frame(row: ListedExposure, sky_subtracted: bool) -> tuple[Detector, str
     bad |= Pixels.with_bits(image, image, mask, bits).select(DEFAULT_BAD)
     if bad.all():
         raise InputError("None of its pixels is usable: all are masked or not finite, or lack variance.")
-    if not sky_subtracted:
+    if not sky_subtracted and row.fitted_sky is not None:
+        image -= np.float32(row.fitted_sky)
+    elif not sky_subtracted:
         sky = estimation.estimate_sky(image, bad)
         image -= sky
         _LOG.info("%s: estimated and removed a sky of %.4g.", name, np.median(sky))
@@ -63,7 +65,8 @@ def read_frame(row: ListedExposure, sky_subtracted: bool) -> tuple[Detector, str
         part = box.within(whole)
         return Pixels.with_bits(image[part], variance[part], mask[part], bits)
 
-    return Detector(box=whole, read=read, wcs=wcs, psf=psf, to_njy=constant(njy_per_count(zeropoint))), band
+    when, to_njy = timing.from_header({**primary, **header}), constant(njy_per_count(zeropoint))
+    return Detector(box=whole, read=read, wcs=wcs, psf=psf, to_njy=to_njy, timing=when), band
 
 
 def _card(key: str, header: Any, primary: Any) -> Any:

@@ -48,6 +48,15 @@ class Pixels(NamedTuple):
         return self.flagged([name for name in names if name in self.planes])
 
 
+class Timing(NamedTuple):
+    """When an exposure was taken. What is unknown is NaN."""
+
+    mjd: float = np.nan
+    """Its middle, in TAI."""
+
+    seconds: float = np.nan
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Calibrations:
     """What an exposure, or its row in a visit summary, says about its pixels. `None` means missing."""
@@ -68,6 +77,8 @@ class Detector(Calibrations):
     reads_in_any_thread: bool = False
     is_calibrated: bool = False
     """Whether the pixels are in nJy already."""
+
+    timing: Timing = dataclasses.field(default_factory=Timing)
 
     def require(self) -> tuple[Wcs, Psf, Field]:
         """Return the parts that registration needs, or refuse by naming those that are missing."""

@@ -8,6 +8,7 @@ from typing import IO
 import numpy as np
 
 from ..core.calibration import weights
+from ..core.calibration.record import Piece
 from ..core.operators import kernels
 from ..core.stack import Stack
 from ..errors import InputError
@@ -165,8 +166,8 @@ class RegisteredFrames:
         """Register a detector in this thread."""
         run_here(self.prepare(number, detector))()
 
-    def stack(self, tile: int, corrections: np.ndarray) -> Stack:
-        """Return a tile's frames, given the corrections of all frames."""
+    def piece(self, tile: int) -> Piece:
+        """Return a tile's frames, uncorrected."""
         numbers = self.scratch.frames(tile)
         images, inverse, psfs = self.scratch.open(tile)
         area = self.tiling.shape[0] * self.tiling.shape[1]
@@ -174,7 +175,22 @@ class RegisteredFrames:
         levels = np.array([self.frames[n].level * self._coverage[tile, n] / area for n in numbers])
         levels *= area / max(self._coverage[tile, n] for n in numbers)
         stamps = kernels.stack_stamps(psfs, self._options)
-        return Stack(images, inverse, stamps, levels, corrections[numbers], CACHED_PIXELS)
+        stack = Stack(images, inverse, stamps, levels, np.zeros((len(numbers), 4)), CACHED_PIXELS)
+        return Piece(numbers, stack, self._center(tile))
+
+    def _center(self, tile: int) -> tuple[float, float]:
+        patch = self.tiling.patch
+        x, y = 2 * np.subtract(self.tiling.tiles[tile].own.center, patch.center) / patch.shape[::-1]
+        return float(x), float(y)
+
+    def spread_tiles(self, first: list[int], area: int) -> list[int]:
+        """Add tiles to some, each as far as can be from the rest, until the new ones cover ``area`` pixels."""
+        filled = [tile for tile in range(len(self.tiling.tiles)) if len(self.scratch.frames(tile))]
+        centers, chosen = np.array([self._center(tile) for tile in filled]), [filled.index(n) for n in first]
+        for _ in range(min(round(area / self.tiling.tiles[0].own.area), len(filled) - len(first))):
+            distances = np.linalg.norm(centers[:, None] - centers[chosen], axis=2).min(axis=1)
+            chosen.append(int(distances.argmax()))
+        return sorted(filled[n] for n in chosen)
 
     def mean_psf_sigma(self) -> float:
         """Return the width of the Gaussian that has the frames' mean noise-equivalent area."""

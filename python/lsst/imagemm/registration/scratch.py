@@ -87,6 +87,10 @@ class DiskArray:
             _read(descriptor, offset, plane)
         return (result if np.ndim(offsets) else result[0])[..., columns]
 
+    def take(self, frames: np.ndarray, /, *, axis: int) -> "DiskArray":
+        """Return some of the frames, which stay in their files."""
+        return DiskArray(self._descriptors[frames], self._offsets[frames], self.shape[1:])
+
     def __setitem__(self, frame: int, value: np.ndarray) -> None:
         _write(self._descriptors[frame], self._offsets[frame], value)
 

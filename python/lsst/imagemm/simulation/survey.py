@@ -12,7 +12,7 @@ import numpy as np
 
 from ..inputs.ast_wcs import AstWcs
 from ..inputs.lsst_images import to_visit_image
-from ..registration.detector import Detector, Pixels, constant
+from ..registration.detector import Detector, Pixels, Timing, constant
 from ..registration.geometry import Box
 from ..units import njy_per_count
 from .observing import Conditions, count_photons, trail
@@ -21,6 +21,7 @@ from .scene import PIXEL_SCALE, ZERO_POINT, Scene
 INSTRUMENT = "simulated"
 _LARGEST_DETECTOR = 2048, 4096
 _BATCH = 50_000
+_FIRST_NIGHT, _SECONDS = 60000.2, 200.0
 _GAP = 12
 _MARGIN = 48
 _DISTORTION = 0.004
@@ -121,7 +122,12 @@ class Survey:
             yield (
                 number,
                 Detector(
-                    box=box, read=self._flawed(box, image, variance, rng), wcs=wcs, psf=psf, to_njy=to_njy
+                    box=box,
+                    read=self._flawed(box, image, variance, rng),
+                    wcs=wcs,
+                    psf=psf,
+                    to_njy=to_njy,
+                    timing=Timing(_FIRST_NIGHT + visit, _SECONDS),
                 ),
             )
 

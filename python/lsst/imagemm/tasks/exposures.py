@@ -8,14 +8,15 @@ from typing import Any
 
 import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
+from lsst.daf.butler import DataCoordinate
 from lsst.pipe.base import connectionTypes
 
 from ..errors import InputError
-from ..inputs import handles, mask_planes
+from ..inputs import handles, mask_planes, timing
 from ..inputs.afw_objects import have_afw
 from ..limits import check_frame_count
 from ..options import SolverOptions
-from ..registration.detector import Detector
+from ..registration.detector import Detector, Timing
 from ..registration.geometry import Grid
 from ..registration.register import RegisteredFrames
 from ..registration.steps import Steps
@@ -186,6 +187,7 @@ class ExposureSet:
         }
         self._summary_reader = handles.SummaryReader()
         self.records = [InputRecord(*_key(handle)[1:]) for handle in self._handles]
+        self.timings = [_timing(handle) for handle in self._handles]
 
     @contextlib.contextmanager
     def register(
@@ -256,6 +258,15 @@ class ExposureSet:
         if detector.polygon is None:
             parts["polygon"] = row.polygon
         return dataclasses.replace(detector, **parts)
+
+
+def _timing(handle: Any) -> Timing:
+    """Read a visit's date from the Butler's record of it."""
+    if not (isinstance(handle.dataId, DataCoordinate) and handle.dataId.hasRecords()):
+        return Timing()
+    visit: Any = handle.dataId.records["visit"]
+    span = (None, None) if visit.timespan is None else (visit.timespan.begin, visit.timespan.end)
+    return timing.from_span(*span, visit.exposure_time)
 
 
 def _key(handle: Any) -> tuple[str, int, int]:

@@ -15,6 +15,7 @@ import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
 from lsst.pipe.base import connectionTypes
 
+from ..core.calibration.record import Calibration
 from ..core.runtime import limit_cores
 from ..core.stack import frame_statistics
 from ..errors import InputError
@@ -22,13 +23,14 @@ from ..inputs import handles, patch_grid
 from ..inputs.afw_objects import AfwWcs, from_afw_box
 from ..limits import check_image_shape
 from ..options import SolverOptions
-from ..registration.geometry import Grid
+from ..registration.geometry import Box, Grid
 from ..registration.register import RegisteredFrames
 from ..registration.tiling import Tiling
 from .budget import MEGABYTE, affordable_threads
 from .compression import precompressed
 from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, InputRecord, check_environment
-from .patch import PatchSolution, TileDivergedError, fit_patch_corrections, solve_patch
+from .patch import PatchSolution, TileDivergedError, calibrate_patch, solve_patch
+from .point_tables import point_tables
 from .products import Product
 from .workers import Workers
 
@@ -72,6 +74,18 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
         storageClass="ArrowAstropy",
         dimensions=PATCH,
     )
+    points = connectionTypes.Output(
+        doc="A row for each unresolved source in the patch's inner box.",
+        name="{coaddName}Coadd_latent_points",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
+    light_curves = connectionTypes.Output(
+        doc="A row for each point in each visit.",
+        name="{coaddName}Coadd_latent_light_curves",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
 
     def __init__(self, *, config: Any) -> None:
         super().__init__(config=config)
@@ -82,6 +96,8 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
             setattr(self, name, dataclasses.replace(getattr(self, name), storageClass=config.output_format))
         if not config.write_visit_table:
             del self.visit_table
+        if not config.solver_options().fits_points:
+            del self.points, self.light_curves
 
 
 def _solver_field(name: str) -> Any:
@@ -112,6 +128,11 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     psf_error = _solver_field("psf_error")
     extend_psfs = _solver_field("extend_psfs")
     fit_corrections = _solver_field("fit_corrections")
+    points = _solver_field("points")
+    point_ra = pex_config.ListField[float](
+        "Right ascensions, in ICRS degrees, of sources known to be points.", default=[]
+    )
+    point_dec = pex_config.ListField[float]("Their declinations.", default=[])
     grid_source = pex_config.ChoiceField[str](
         "Where the patch's pixel grid comes from.",
         allowed={
@@ -149,7 +170,15 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     def validate(self) -> None:
         """Refuse settings that cannot work together."""
         super().validate()
-        self.solver_options()
+        options = self.solver_options()
+        if len(self.point_ra) != len(self.point_dec):
+            raise InputError(
+                f"point_ra has {len(self.point_ra)} values, but point_dec has {len(self.point_dec)}."
+            )
+        for ra, dec in zip(self.point_ra, self.point_dec, strict=True):
+            options.require_points("A given point")
+            if not (np.isfinite(ra) and abs(dec) <= 90):
+                raise InputError(f"The point at RA {ra}, Dec {dec} is not on the sky.")
         if self.grid_source == "ingest" and self.output_format == "ExposureF":
             raise InputError("grid_source='ingest' needs output_format='CellCoadd'.")
 
@@ -209,10 +238,10 @@ class ImageMMTask(pipe_base.PipelineTask):
         Returns
         -------
         result
-            ``latent``, ``restored``, ``reference`` and ``visit_table``.
+            ``latent``, ``restored``, ``reference``, ``visit_table``, ``points`` and ``light_curves``.
         """
         options, inputs = self.config.solver_options(), ExposureSet(self.config, **exposures)
-        grid = self._grid(data_id, sky_map, coadd, patch_grid)
+        grid, inner = self._grid(data_id, sky_map, coadd, patch_grid)
         check_image_shape(grid.box.scaled(options.factor).shape, "The latent")
         tiling = Tiling(grid.box, self.config.tile_size, self.config.tile_overlap)
         workers = self._workers(resources or pipe_base.ExecutionResources(), tiling, len(inputs.records))
@@ -223,32 +252,51 @@ class ImageMMTask(pipe_base.PipelineTask):
             limit_cores(workers.count)
             self._time("start_tensorflow")
             try:
-                corrections = fit_patch_corrections(frames, len(inputs.records), options, workers)
+                calibration = calibrate_patch(frames, len(inputs.records), options, workers)
+                self._report_calibration(inputs.records, calibration)
                 self._time("corrections")
-                solution = solve_patch(frames, corrections, options, workers)
+                solution = solve_patch(frames, calibration, self._given_points(grid), options, workers)
             except TileDivergedError as error:
                 self.metadata.set_dict("failure", error.metadata)
                 raise
             self._time("solve")
         self._report_convergence(solution)
+        visits, dates = np.array([r.visit for r in inputs.records]), np.array([t.mjd for t in inputs.timings])
+        points, light_curves = point_tables(
+            solution.points, grid, inner, solution.coadd, visits, dates, data_id
+        )
+        self.metadata["points"], self.metadata["variable_points"] = len(points), int(points["variable"].sum())
         return pipe_base.Struct(
-            visit_table=_visit_table(inputs.records, frames, solution, corrections),
+            visit_table=_visit_table(inputs.records, frames, solution, calibration),
+            points=points,
+            light_curves=light_curves,
             **self._images(solution, frames, inputs, grid, data_id),
         )
 
-    def _grid(self, data_id: Mapping[str, Any], sky_map: Any, coadd: Any, stored: Any) -> Grid:
+    def _grid(self, data_id: Mapping[str, Any], sky_map: Any, coadd: Any, stored: Any) -> tuple[Grid, Box]:
+        """Return the patch's grid, and the inner box that it shares with no other patch of its tract."""
         source = self.config.grid_source
         if {"skyMap": sky_map, "coadd": coadd, "ingest": stored}[source] is None:
             raise InputError(f"grid_source={source!r} needs the argument {_GRID_CONNECTIONS[source]}.")
         if source == "ingest":
-            return patch_grid.from_dict(stored)
+            return patch_grid.from_dict(stored), Box(*stored["inner"])
         if source == "skyMap":
             tract = sky_map[data_id["tract"]]
-            return Grid(AfwWcs(tract.getWcs()), from_afw_box(tract[data_id["patch"]].getOuterBBox()))
+            patch = tract[data_id["patch"]]
+            return Grid(AfwWcs(tract.getWcs()), from_afw_box(patch.getOuterBBox())), from_afw_box(
+                patch.getInnerBBox()
+            )
         with handles.open_image(coadd, "ExposureF", ("psf", "photoCalib")) as image:
             if image.wcs is None:
                 raise InputError("The coadd has no WCS to take the grid from.")
-            return Grid(image.wcs, image.box)
+            return Grid(image.wcs, image.box), image.box
+
+    def _given_points(self, grid: Grid) -> np.ndarray:
+        if not self.config.point_ra:
+            return np.zeros((0, 2))
+        return np.column_stack(
+            grid.wcs.sky_to_pixel(*np.radians([self.config.point_ra, self.config.point_dec]))
+        )
 
     def _workers(self, resources: pipe_base.ExecutionResources, tiling: Tiling, frames: int) -> Workers:
         budgets = {}
@@ -282,6 +330,19 @@ class ImageMMTask(pipe_base.PipelineTask):
         if not used:
             raise pipe_base.NoWorkFound(
                 f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
+            )
+
+    def _report_calibration(self, records: list[InputRecord], calibration: Calibration) -> None:
+        for number, reason in calibration.refused.items():
+            records[number].used, records[number].reason = False, reason
+            self.log.warning("%s", records[number])
+        self.metadata["inputs_used"] -= len(calibration.refused)
+        self.metadata["inputs_skipped"] += len(calibration.refused)
+        if calibration.psf.any():
+            self.log.info(
+                "Corrected the PSFs from up to %d stars each; their size by %+.1f%% in the median.",
+                calibration.psf_stars.max(),
+                100 * np.median(calibration.psf[[record.used for record in records], 0, 0]),
             )
 
     def _report_convergence(self, solution: PatchSolution) -> None:
@@ -343,12 +404,14 @@ class ImageMMTask(pipe_base.PipelineTask):
 
 
 def _visit_table(
-    records: list[InputRecord], frames: RegisteredFrames, solution: PatchSolution, corrections: np.ndarray
+    records: list[InputRecord], frames: RegisteredFrames, solution: PatchSolution, calibration: Calibration
 ) -> astropy.table.Table:
     scales = np.array(
         [frames.frames[n].variance_scale if record.used else 1.0 for n, record in enumerate(records)]
     )
-    statistics = frame_statistics(solution.tallies, corrections, scales)
+    statistics = frame_statistics(
+        solution.tallies, calibration.corrections, scales, calibration.psf_columns()
+    )
     statistics[[not record.used for record in records]] = np.nan
     table = astropy.table.hstack(
         [

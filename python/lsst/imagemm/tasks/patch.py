@@ -7,14 +7,18 @@ import numpy as np
 
 from lsst.pipe.base import AlgorithmError
 
+from ..core.calibration.record import Calibration
 from ..core.stack import coadd
 from ..errors import DivergenceError
 from ..options import SolverOptions
 from ..registration.geometry import Box
 from ..registration.register import RegisteredFrames
+from .point_tables import TilePoints
 from .workers import Workers, with_progress
 
 _CORRECTION_DEPTH = 1
+_STAR_AREA = 4 * 384**2
+"""The pixels, spread over the patch, in which stars are sought beside the corrections' own tiles."""
 
 
 class TileDivergedError(AlgorithmError):
@@ -48,29 +52,33 @@ class PatchSolution:
     """Each solved tile's objective."""
 
     converged: list[bool] = dataclasses.field(default_factory=list)
+    points: list[TilePoints] = dataclasses.field(default_factory=list)
 
 
-def fit_patch_corrections(
+def calibrate_patch(
     frames: RegisteredFrames, count: int, options: SolverOptions, workers: Workers
-) -> np.ndarray:
-    """Return the corrections of ``count`` frames, each the same on all its tiles."""
-    corrections = np.zeros((count, 4))
+) -> Calibration:
+    """Return the calibration of ``count`` frames."""
     if not (options.distrusts_data and options.fit_corrections):
-        return corrections
-    from ..core.calibration.corrections import fit_corrections
+        return Calibration.none(count)
+    from ..core.calibration.frames import calibrate
 
     tiles = frames.representative_tiles(_CORRECTION_DEPTH)
-    pieces = [(frames.scratch.frames(tile), frames.stack(tile, corrections)) for tile in tiles]
+    pieces = {tile: frames.piece(tile) for tile in frames.spread_tiles(tiles, _STAR_AREA)}
     try:
-        return fit_corrections([piece for piece in pieces if len(piece[0]) > 1], count, options, workers.map)
+        return calibrate([pieces[tile] for tile in tiles], list(pieces.values()), count, options, workers.map)
     except DivergenceError as error:
         raise TileDivergedError(frames.tiling.patch, error.iteration) from error
 
 
 def solve_patch(
-    frames: RegisteredFrames, corrections: np.ndarray, options: SolverOptions, workers: Workers
+    frames: RegisteredFrames,
+    calibration: Calibration,
+    given: np.ndarray,
+    options: SolverOptions,
+    workers: Workers,
 ) -> PatchSolution:
-    """Solve every tile that has data."""
+    """Solve every tile that has data. ``given`` has rows of x and y of known points."""
     from ..core.solution import Solution, solve
 
     tiling, factor = frames.tiling, options.factor
@@ -82,22 +90,27 @@ def solve_patch(
         rejected=np.zeros(fine.shape, bool),
         coadd=np.zeros(tiling.patch.shape, np.float32),
         coadd_variance=np.full(tiling.patch.shape, np.inf, np.float32),
-        tallies=np.zeros((len(corrections), 3)),
+        tallies=np.zeros((len(calibration.corrections), 3)),
     )
 
-    def work(index: int) -> tuple[int, tuple[np.ndarray, np.ndarray], Solution]:
-        tile = tiling.tiles[index]
-        stack = frames.stack(index, corrections).loaded()
+    def work(index: int) -> tuple[int, np.ndarray, tuple[np.ndarray, np.ndarray], Solution]:
+        tile, (numbers, stack, _) = tiling.tiles[index], calibration.apply(frames.piece(index))
+        stack, local = stack.loaded(), given - tile.solved[:2]
+        known = local[((local > -0.5) & (local < np.array(stack.shape[::-1]) - 0.5)).all(axis=1)]
         # The reference comes first: rejection changes the weights.
-        reference = coadd(stack, [frames.frames[number].level for number in frames.scratch.frames(index)])
+        reference = coadd(stack, [frames.frames[number].level for number in numbers])
         try:
-            return index, reference, solve(stack, options, kept=tile.own.within(tile.solved))
+            return index, numbers, reference, solve(stack, options, None, tile.own.within(tile.solved), known)
         except DivergenceError as error:
             raise TileDivergedError(tile.own, error.iteration) from error
 
-    indices = [index for index in range(len(tiling.tiles)) if len(frames.scratch.frames(index))]
+    indices = [
+        n
+        for n in range(len(tiling.tiles))
+        if set(frames.scratch.frames(n).tolist()) - calibration.refused.keys()
+    ]
     solved_tiles = workers.map(work, frames.scratch.prefetching(indices))
-    for index, reference, solution in with_progress(solved_tiles, len(indices), "Solving"):
+    for index, numbers, reference, solution in with_progress(solved_tiles, len(indices), "Solving"):
         tile = tiling.tiles[index]
         solved, own = tile.solved.scaled(factor), tile.own.scaled(factor)
         box, share = tile.blend(tiling.patch, tiling.feather, factor)
@@ -107,7 +120,11 @@ def solve_patch(
         result.rejected[own.within(fine)] = solution.rejected[own.within(solved)]
         for whole, part in zip((result.coadd, result.coadd_variance), reference, strict=True):
             whole[tile.own.within(tiling.patch)] = part[tile.own.within(tile.solved)]
-        result.tallies[frames.scratch.frames(index)] += solution.tallies
+        result.tallies[numbers] += solution.tallies
+        table, curves = solution.points
+        table["x"] += tile.solved.x0
+        table["y"] += tile.solved.y0
+        result.points.append(TilePoints(tile.own, table, curves, numbers))
         result.histories.append(solution.objective)
         result.converged.append(solution.converged)
     return result

@@ -1,7 +1,7 @@
 """Each frame's small errors in position, flux scale and sky level, fitted against the model.
 
-Only differences between frames can be seen, so the corrections average to zero: the latent keeps the
-astrometry and the photometry of the frames' mean.
+Only differences between frames can be seen, so these refinements average to zero: the latent keeps the
+astrometry and the photometry of the frames' mean, gross errors aside.
 """
 
 import dataclasses
@@ -11,73 +11,79 @@ from typing import Any
 import numpy as np
 
 from ...options import SolverOptions
-from ..graph import Tensor
-from ..methods.accelerated import fit_roughly, prepare
-from ..stack import DX, DY, SCALE, SKY, Stack
+from ..methods.rough import Draft, prepare, resume, settle
+from ..operators.kernels import slope
+from ..points.catalog import Points, draw
+from ..points.photometry import PointLight
+from ..points.search import LENIENT
+from ..points.stamps import psf_width
+from ..stack import DX, DY, SCALE, SKY
+from .agreement import LARGEST_SHIFT
 from .outliers import find_outlying
+from .record import Calibration, Piece
 
 _ROUNDS = 3
 _OUTLYING = 5.0
 _SIGNIFICANCE = 2.5
 _EXPECTED = {DX: 0.5, DY: 0.5, SCALE: 0.1}
-_LARGEST = {DX: 3.0, DY: 3.0, SCALE: 0.5}
+_MOST_VARIABLES = 8
+"""The fluxes of this many are fitted beside the corrections. Fainter ones are masked."""
 
-type Piece = tuple[np.ndarray, Stack]
-"""A piece of sky: the number that each of its frames has among all frames, and its data."""
+_LARGEST_SCALE = 0.5
+"""As a fraction of the first guess."""
+
+type Mapper = Callable[[Any, Any], Iterable[Any]]
 
 
 def fit_corrections(
-    pieces: Sequence[Piece],
-    count: int,
-    options: SolverOptions,
-    mapper: Callable[[Any, Any], Iterable[Any]] = map,
-) -> np.ndarray:
-    """Return the corrections of ``count`` frames, laid out as `Stack.corrections`.
-
-    Parameters
-    ----------
-    pieces
-        The data to fit. Frames that are in none of them stay uncorrected.
-    count
-        The number of frames.
-    options
-        The solver's options. The fit is at the frames' own resolution whatever the factor.
-    mapper
-        Works like `map`, perhaps in parallel.
-    """
-    options = dataclasses.replace(options, factor=1, sigma=None, start=None)
-    corrections = np.zeros((count, 4))
-    latents: list[Tensor] = [None] * len(pieces)
+    pieces: Sequence[Piece], calibration: Calibration, options: SolverOptions, mapper: Mapper
+) -> None:
+    """Refine the first guesses in ``calibration.corrections``, by rounds of linear fits."""
+    options = dataclasses.replace(options.at_frame_resolution(), start=None)
+    count, guess = len(calibration.corrections), calibration.corrections.copy()
+    corrections, gain = calibration.corrections, 1 + guess[:, SCALE]
+    # The sky's first guess is rough, and its prior wide.
+    guess[:, SKY] = 0
+    pieces = [piece for piece in pieces if len(set(piece.frames.tolist()) - calibration.refused.keys()) > 1]
+    memories: list[Any] = [None] * len(pieces)
     units = np.ones((count, 4))
-    for frames, stack in pieces:
+    for frames, stack, _ in pieces:
         units[frames, SKY] = stack.levels**-0.5
     # In these units the prior is a unit Gaussian; a sky level may be off by many times the noise.
     units *= [*_EXPECTED.values(), 100.0]
+    applied = np.column_stack([np.ones((count, 2)), gain, gain])
 
-    def measure(index: int) -> tuple[np.ndarray, np.ndarray]:
-        frames, stack = pieces[index]
-        corrected = dataclasses.replace(stack, corrections=corrections[frames]).loaded()
-        latents[index], normal, pull = _linearize(corrected, latents[index], options, units[frames])
-        return normal, pull
+    def measure(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        frames, stack, _ = calibration.apply(pieces[index])
+        if memories[index] is None:
+            draft = settle(prepare(stack.loaded(), options, None), options, LENIENT, rounds=1)
+        else:
+            draft = resume(stack.loaded(), options, memories[index])
+        memories[index] = draft.memory
+        return frames, *_linearize(draft, options, units[frames])
 
     for _ in range(_ROUNDS):
-        normal, pull = np.tile(np.eye(4), (count, 1, 1)), -corrections / units
-        for (frames, _), (piece_normal, piece_pull) in zip(
-            pieces, mapper(measure, range(len(pieces))), strict=True
-        ):
+        normal, pull = np.tile(np.eye(4), (count, 1, 1)), (guess - corrections) / (units * applied)
+        for frames, piece_normal, piece_pull in mapper(measure, range(len(pieces))):
             normal[frames] += piece_normal
             pull[frames] += piece_pull
-        step = np.linalg.solve(normal, pull[..., None])[..., 0] * units
-        variance = np.einsum("fii->fi", np.linalg.inv(normal)) * units**2
-        corrections += step
-        for column, largest in _LARGEST.items():
-            corrections[:, column] = corrections[:, column].clip(-largest, largest)
+        # The fit sees each frame with its scale taken out.
+        applied[:, [SCALE, SKY]] = 1 + corrections[:, SCALE, None]
+        step = np.linalg.solve(normal, pull[..., None])[..., 0] * units * applied
+        variance = np.einsum("fii->fi", np.linalg.inv(normal)) * (units * applied) ** 2
+        wanted = corrections + step
+        reach = np.column_stack(
+            [np.full((count, 2), LARGEST_SHIFT), _LARGEST_SCALE * gain, np.full(count, np.inf)]
+        )
+        center = guess * (np.arange(4) == SCALE)
+        corrections[:] = wanted.clip(center - reach, center + reach)
+        calibration.at_limit = set(np.flatnonzero((wanted != corrections).any(axis=1)).tolist())
         # Steps no larger than their errors leave nothing for another round.
         if np.mean(step**2 / variance) < 1.5:
             break
     # A correction that the data barely support would only add noise.
     significant = corrections**2 > _SIGNIFICANCE**2 * variance
-    return _recenter(corrections * significant, significant / variance, 1 / variance, corrections)
+    corrections[:] = _recenter(corrections * significant, significant / variance, 1 / variance, corrections)
 
 
 def _recenter(kept: np.ndarray, movable: np.ndarray, weight: np.ndarray, fitted: np.ndarray) -> np.ndarray:
@@ -86,14 +92,21 @@ def _recenter(kept: np.ndarray, movable: np.ndarray, weight: np.ndarray, fitted:
     return np.where(movable.any(axis=0), kept + lost, 0.0)
 
 
-def _linearize(
-    stack: Stack, latent: Tensor, options: SolverOptions, units: np.ndarray
-) -> tuple[Tensor, np.ndarray, np.ndarray]:
-    """Improve the field's latent; return it with each frame's normal equations."""
-    likelihood, start, settled = prepare(stack, options, None)
-    latent = fit_roughly(
-        likelihood, start if latent is None else likelihood.convolution.embed(latent), options
-    )
+def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each frame's normal equations."""
+    likelihood, settled, (_, points, latent) = draft.likelihood, draft.settled, draft.model
+    stack, variables = likelihood.stack, points.select(points.rows["variable"])
+    variables = variables.select(np.argsort(-variables.rows["flux"]))
+    swinging_light = PointLight(stack, variables, variables.swings)
+    width = np.median([psf_width(psf) for psf in stack.psfs])
+
+    def clear_of(points: Points) -> np.ndarray:
+        return draw(points.updated(flux=1), stack.shape, 1, width) * (2 * np.pi * width**2) < np.exp(-10)
+
+    # A variable says where a frame lies, but neither it nor the light around it says how bright that is.
+    steady, settled = clear_of(variables), settled & clear_of(variables.select(np.s_[_MOST_VARIABLES:]))
+    free = [variables.select(np.s_[n : n + 1]) for n in range(min(len(variables), _MOST_VARIABLES))]
+    lights = [PointLight(stack, one, np.ones((1, len(stack))) * stack.noise * 1e3) for one in free]
 
     def trusted(residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
         # The sky may still be far off, so outliers are judged from the frame's own level.
@@ -115,28 +128,22 @@ def _linearize(
     for index, model, residual, weight in likelihood.frames(latent):
         residual -= common
         root = np.sqrt(trusted(residual, weight))
-        along_x, along_y = _slope(model, 1), _slope(model, 0)
-        # The last column takes up an error in the PSF's width, which would pass for one of scale.
-        blur = _slope(along_x, 1) + _slope(along_y, 0)
-        columns = np.stack([-along_x, -along_y, model, np.ones_like(model), blur])
-        columns *= root * np.append(units[index], 1).astype(np.float32)[:, None, None]
-        design = columns.reshape(5, -1)
+        model = model + swinging_light(index)
+        along_x, along_y = slope(model, 1), slope(model, 0)
+        # An error in the PSF's width would pass for one of scale, and a variable's flux for a shift.
+        blur = slope(along_x, 1) + slope(along_y, 0)
+        columns = np.stack(
+            [-along_x, -along_y, model * steady, np.ones_like(model), blur, *(f(index) for f in lights)]
+        )
+        columns[:4] *= units[index].astype(np.float32)[:, None, None]
+        design = (columns * root).reshape(len(columns), -1)
         matrix, vector = (design @ design.T).astype(float), design @ (residual * root).ravel()
-        coupling = matrix[:4, 4] / (matrix[4, 4] + 1)
-        normal[index] = matrix[:4, :4] - np.outer(coupling, matrix[4, :4])
-        pull[index] = vector[:4] - coupling * vector[4]
+        coupling = matrix[:4, 4:] @ np.linalg.inv(matrix[4:, 4:] + np.eye(len(columns) - 4))
+        normal[index] = matrix[:4, :4] - coupling @ matrix[4:, :4]
+        pull[index] = vector[:4] - coupling @ vector[4:]
     # What all frames ask for alike is the model's error.
     scaled = normal / units[:, :, None] / units[:, None, :]
     balance = np.sqrt(np.einsum("fii->i", scaled).clip(1e-100))
     shared = np.linalg.pinv(scaled.sum(axis=0) / np.outer(balance, balance), 1e-6)
     shared = shared @ ((pull / units).sum(axis=0) / balance) / balance
-    return likelihood.convolution.crop(latent), normal, pull - scaled @ shared * units
-
-
-def _slope(image: np.ndarray, axis: int) -> np.ndarray:
-    """Differentiate to fourth order; zero within two pixels of the ends."""
-    slope = np.zeros_like(image)
-    values, inner = image.swapaxes(0, axis), slope.swapaxes(0, axis)[2:-2]
-    if len(inner):
-        inner[:] = (8 * (values[3:-1] - values[1:-3]) - (values[4:] - values[:-4])) / 12
-    return slope
+    return normal, pull - scaled @ shared * units

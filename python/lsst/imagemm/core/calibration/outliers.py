@@ -54,12 +54,15 @@ def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> lis
     """
     stack = likelihood.stack
     suspects: dict[int, list[np.ndarray]] = {}
+    peaks = stack.psfs.max(axis=(1, 2))
+    # The allowance was set on a typical frame. A sharper one has higher peaks, and errors to match.
+    sharper = np.square(np.maximum(peaks / np.median(peaks), 1)).astype(np.float32)
 
     def search(chunks: list[slice]) -> np.ndarray:
         depth = np.zeros(stack.shape, np.int32)
         for index, _, residual, weight in likelihood.frames(latent, chunks):
             depth += weight > 0
-            flags = find_outlying(residual, weight, likelihood.model_variance, limit)
+            flags = find_outlying(residual, weight, likelihood.model_variance * sharper[index], limit)
             suspects[index] = [np.flatnonzero(flag).astype(np.int32) for flag in flags]
         return depth
 

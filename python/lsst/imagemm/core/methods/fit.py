@@ -6,6 +6,7 @@ import numpy as np
 
 from ..graph import Tensor
 from ..operators.likelihood import Likelihood
+from ..points.catalog import Points
 
 
 class Fit(NamedTuple):
@@ -20,7 +21,9 @@ class Fit(NamedTuple):
     converged: bool
     likelihood: Likelihood
     model: Tensor
-    """The padded latent that ``likelihood`` predicts the frames from."""
+    """The padded image that ``likelihood`` predicts the frames from."""
 
     rejected: list[np.ndarray]
     """For each frame, the flat indices of its rejected pixels."""
+
+    points: Points | None = None

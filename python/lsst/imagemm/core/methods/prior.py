@@ -17,6 +17,8 @@ import scipy.fft
 
 from ..graph import Tensor, tf
 from ..operators.surrogate import Surrogate, convolve, neighbours
+from ..points.catalog import Points
+from ..points.surroundings import surround
 
 _SCALES = (1, 2, 4)
 _FLUX_COST = 1.0
@@ -25,20 +27,27 @@ _RELAXATION = 1.1
 _COMPACT_SIGNAL = 2.0
 
 
+_CORE_ERROR = 0.0003
+
+
 class Prior(NamedTuple):
     """Per-pixel strengths, on the padded latent grid."""
 
     flux_cost: Tensor
     stiffness: Tensor
-    """Neighbours i and j cost stiffness[i] stiffness[j] (root[i] - root[j])^2."""
+    """Neighbours i and j cost stiffness[i] stiffness[j] cusp[i] cusp[j] (u[i] - u[j])^2, with u = root / cusp."""
+
+    cusp: Tensor
 
     @classmethod
     def flat(cls, shape: tuple[int, int]) -> Self:
         """Return the prior that costs nothing."""
-        return cls(tf.zeros(shape), tf.zeros(shape))
+        return cls(tf.zeros(shape), tf.zeros(shape), tf.ones(shape))
 
     @classmethod
-    def from_data(cls, surrogate: Surrogate, matched: Tensor, weight: np.ndarray, threshold: float) -> Self:
+    def from_data(
+        cls, surrogate: Surrogate, matched: Tensor, weight: np.ndarray, points: Points, threshold: float
+    ) -> Self:
         """Fix the prior.
 
         Parameters
@@ -72,25 +81,32 @@ class Prior(NamedTuple):
         depth = np.maximum(smooth(weight, lowpass(0.7)), 1e-4 * weight.max())
         noise = np.sqrt(depth) * surrogate.gain(amplitude)
         signal = matched.numpy() / noise
+        glare, doubt, cusp = surround(points, surrogate, matched.numpy(), weight, noise)
+        signal = np.minimum(signal, np.maximum(signal - doubt / noise, 0))
+        inflated = noise + _CORE_ERROR * glare
         blank = np.clip(threshold + 0.5 - signal, 0, 1)
         for scale in _SCALES:
             # What is found already is left out, or each bright star would claim a wide disk.
             found = significance(signal * blank, lowpass(scale))
             blank = np.minimum(blank, np.clip(threshold + 0.5 - found, 0, 1))
-        peaks = np.maximum(significance(signal, 1 - lowpass(1)) - _COMPACT_SIGNAL, 0)
+        peaks = np.maximum(significance(signal * (noise / inflated), 1 - lowpass(1)) - _COMPACT_SIGNAL, 0)
         compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))
-        roughness = _ROUGHNESS * width**2 * noise / (1 + compact) ** _RELAXATION
-        return cls(tf.constant(_FLUX_COST * noise * blank), tf.constant(np.sqrt(roughness)))
+        roughness = _ROUGHNESS * width**2 * (noise / (1 + compact) ** _RELAXATION + _CORE_ERROR * glare)
+        return cls(
+            tf.constant(_FLUX_COST * (noise + doubt) * blank),
+            tf.constant(np.sqrt(roughness)),
+            tf.constant(cusp),
+        )
 
     @property
     def diagonal(self) -> Tensor:
         """The stiffness of each pixel's four links, summed."""
-        return self.stiffness * neighbours(self.stiffness)
+        return self.stiffness / self.cusp * neighbours(self.stiffness * self.cusp)
 
     def penalty(self, root: Tensor) -> float:
         """Return the cost of the latent whose square root is given."""
         cost = self.flux_cost * tf.square(root)
+        strength, level = self.stiffness * self.cusp, root / self.cusp
         for axis in (0, 1):
-            link = self.stiffness * tf.roll(self.stiffness, 1, axis)
-            cost += link * tf.square(root - tf.roll(root, 1, axis))
+            cost += strength * tf.roll(strength, 1, axis) * tf.square(level - tf.roll(level, 1, axis))
         return float(cost.numpy().sum(dtype=float))

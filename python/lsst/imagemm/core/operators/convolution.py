@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from ..graph import COUNT, FRAMES, IMAGE, MATRIX, SPECTRA, Tensor, compiled, tf
 
@@ -131,6 +132,16 @@ class Convolution:
         spare = [total - n for total, n in zip(self.grid_shape, field.shape, strict=True)]
         padded = np.pad(field, [(n // 2, n - n // 2) for n in spare], mode)  # type: ignore[call-overload]
         return np.roll(padded, [-(n // 2) for n in spare], axis=(0, 1)).astype(np.float32, copy=False)
+
+    def resample(self, latent: np.ndarray, coarse: "Convolution") -> np.ndarray:
+        """Carry a padded latent over from the same frames' grid at factor 1."""
+        # Both grids end in the padding that lies before the field.
+        rows, columns = (
+            np.where(np.arange(ours) < (ours + side) // 2, np.arange(ours), np.arange(ours) - ours) % theirs
+            for ours, theirs, side in zip(self.period, coarse.period, self.shape, strict=True)
+        )
+        fine = self.replicate(latent[np.ix_(rows, columns)]) / np.float32(self.factor**2)
+        return scipy.ndimage.gaussian_filter(fine, 0.4 * (self.factor - 1), mode="wrap")
 
     def crop(self, latent: Tensor) -> np.ndarray:
         """Cut the field out of the periodic grid."""

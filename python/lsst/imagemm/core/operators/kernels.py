@@ -17,6 +17,20 @@ DAMPING = 1e-3
 
 _WING_REACH = 24
 
+_CORE_SIGMA = 0.6
+"""The narrowest Gaussian that a pixel grid can place anywhere without widening it."""
+
+
+def split_width(sigma: float) -> tuple[float, float]:
+    """Share the latent's PSF between the kernels and a final smoothing.
+
+    Refining the kernels by all of it lets the latent hold noise finer than its own PSF. Refining by
+    none leaves a star between pixels too wide.
+    """
+    if sigma < 1.5 * _CORE_SIGMA:
+        return sigma, 0.0
+    return _CORE_SIGMA, float(np.sqrt(sigma**2 - _CORE_SIGMA**2))
+
 
 def normalize(stamp: np.ndarray) -> np.ndarray:
     """Return a stamp with odd sides and unit sum."""
@@ -117,3 +131,12 @@ def refine(psfs: np.ndarray, factor: int, sigma: float, shifts: np.ndarray | Non
         kernel[:] = (synthesise @ (analyse @ psf @ analyse.T * inverse * ramp) @ synthesise.T).real
         kernel *= psf.sum() / kernel.sum()
     return kernels
+
+
+def slope(image: np.ndarray, axis: int) -> np.ndarray:
+    """Differentiate to fourth order; zero within two pixels of the ends."""
+    result = np.zeros_like(image)
+    values, inner = image.swapaxes(0, axis), result.swapaxes(0, axis)[2:-2]
+    if len(inner):
+        inner[:] = (8 * (values[3:-1] - values[1:-3]) - (values[4:] - values[:-4])) / 12
+    return result

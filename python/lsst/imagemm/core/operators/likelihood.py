@@ -77,6 +77,7 @@ def _normal_graph(batched: bool) -> Any:
 
 
 _NORMALS = {batched: _normal_graph(batched) for batched in (False, True)}
+_OF_IMAGES = "images", "steady"
 
 
 class Likelihood:
@@ -93,12 +94,13 @@ class Likelihood:
     """
 
     def __init__(self, stack: Stack, factor: int, sigma: float, delta: float) -> None:
-        self.stack, self.delta = stack, delta
+        self.stack, self.sigma, self.delta = stack, sigma, delta
         self.gain = (1 + stack.corrections[:, SCALE]).astype(np.float32)
         self.sky = stack.corrections[:, SKY].astype(np.float32)
         kernels = refine(stack.psfs, factor, sigma, stack.corrections[:, [DX, DY]])
         self.convolution = Convolution(kernels * self.gain[:, None, None], stack.shape, factor)
         self._cache: dict[tuple[str, int, int], Any] = {}
+        self._varying: Callable[[int], np.ndarray] | None = None
         self.allow(np.zeros(stack.shape, np.float32))
 
         bends = [np.square(np.diff(stack.psfs, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)]
@@ -110,6 +112,12 @@ class Likelihood:
         """Set how far the model may be off, squared, before a residual counts as an outlier."""
         self.model_variance = model_variance
         self._leeway = self.convolution.pair(np.stack([self.delta**2 * model_variance] * 2))[0]
+
+    def vary(self, light: Callable[[int], np.ndarray] | None) -> None:
+        """Set the light, beyond the static sky, that each frame holds: a function of its index."""
+        if light is not None or self._varying is not None:
+            self._cache = {key: value for key, value in self._cache.items() if key[0] not in _OF_IMAGES}
+        self._varying = light
 
     def evaluate(self, latent: Tensor, loss: str, weigh: bool = False) -> Evaluation:
         """Make one pass; with ``weigh``, sum the weights too."""
@@ -153,8 +161,19 @@ class Likelihood:
         return self._kept("images", chunk, 1, self._images), self._kept("weights", chunk, 1, self._weights)
 
     def _images(self, chunk: slice) -> Tensor:
-        images, sky = self.stack.images[chunk], self.sky[chunk, None, None]
+        images, sky = self._steady(chunk), self.sky[chunk, None, None]
         return self.convolution.pair(images - sky if sky.any() else images)
+
+    def _steady(self, chunk: slice) -> np.ndarray:
+        """Return a chunk's images without their varying light."""
+        if (light := self._varying) is None:
+            return self.stack.images[chunk]
+
+        def subtract(chunk: slice) -> np.ndarray:
+            varying = [self.gain[index] * light(index) for index in range(chunk.start, chunk.stop)]
+            return self.stack.images[chunk] - np.array(varying)
+
+        return self._kept("steady", chunk, 1, subtract)
 
     def _weights(self, chunk: slice) -> Tensor:
         return self.convolution.pair(self.stack.weights[chunk])
@@ -188,7 +207,7 @@ class Likelihood:
         spectra = self.convolution.analyse(latent)
         for chunk in chunks or self.stack.chunks():
             models = self.convolution.forward(self.transfer(chunk), spectra)
-            rows = zip(models, self.stack.images[chunk], self.stack.weights[chunk], strict=False)
+            rows = zip(models, self._steady(chunk), self.stack.weights[chunk], strict=False)
             for index, (model, image, weight) in enumerate(rows, chunk.start):
                 residual, gain, sky = image - model, self.gain[index], self.sky[index]
                 if gain != 1 or sky != 0:

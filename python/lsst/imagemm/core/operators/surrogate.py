@@ -19,6 +19,7 @@ class Surrogate:
     """The operator B of one likelihood."""
 
     def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
         self._convolution = convolution = likelihood.convolution
         self.amplitude = _rms_transfer(likelihood)
         """P, in the layout of a real FFT of the padded latent."""

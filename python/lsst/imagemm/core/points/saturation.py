@@ -14,6 +14,8 @@ from ..stack import DX, DY, SCALE, SKY, Stack
 
 _BRIGHT = 200.0
 _WING_ERROR = 0.05
+_RIM_ERROR = 0.35
+"""How far the brightest data may typically be from a star's profile, as a fraction of it."""
 
 
 class SaturatedStar(NamedTuple):
@@ -29,13 +31,16 @@ class SaturatedStar(NamedTuple):
     remainder: np.ndarray
     """The median frame less the star, within ``window``."""
 
+    is_point: bool
+    """Whether the wings are a star's, rather than a masked galaxy's."""
+
 
 def find_saturated(stack: Stack, typical: np.ndarray) -> list[SaturatedStar]:
     """Fit a star to each bright peak of ``typical`` where over a third of the frames lack data."""
     bright = typical > _BRIGHT * stack.noise
     if not bright.any():
         return []
-    depth = sum((stack.weights[chunk] > 0).sum(axis=0, dtype=np.int32) for chunk in stack.chunks())
+    depth = stack.depth()
     # A closing keeps the steps at detector edges, and fills only what is enclosed.
     missing = bright & (3 * depth < 2 * scipy.ndimage.grey_closing(depth, stack.psfs.shape[-1]))
     if not missing.any():
@@ -73,15 +78,8 @@ def _fit_star(stack: Stack, row: int, column: int) -> SaturatedStar | None:
     if np.abs(terms[1:3]).max() > 0.2 * terms[0]:
         return None
     remainder = np.ma.median(np.ma.array(data - model, mask=weight <= 0), axis=0).filled(0)
-    return SaturatedStar(
-        row + offset[1], column + offset[0], terms[0], (rows, columns), model.mean(axis=0), remainder
-    )
-
-
-def draw(star: SaturatedStar, latent: np.ndarray, factor: int, sigma: float) -> None:
-    """Add a star to a latent as a Gaussian of ``sigma`` latent pixels."""
-    rows, columns = (
-        np.exp(-0.5 * np.minimum(((np.arange(side) + 0.5 - (center + 0.5) * factor) / sigma) ** 2, 100))
-        for center, side in zip((star.y, star.x), latent.shape, strict=True)
-    )
-    latent += np.outer(rows, columns) * (star.flux / (2 * np.pi * sigma**2))
+    profile, seen = model.mean(axis=0), (weight > 0).any(axis=0)
+    rim = seen & (profile > 0.2 * profile.max(where=seen, initial=0))
+    is_point = rim.any() and np.median(np.abs(remainder - terms[3])[rim] / profile[rim]) < _RIM_ERROR
+    y, x = row + offset[1], column + offset[0]
+    return SaturatedStar(y, x, terms[0], (rows, columns), profile, remainder, bool(is_point))

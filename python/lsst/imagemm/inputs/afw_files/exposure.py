@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...limits import check_image_shape
 from ...registration.detector import Calibrations, Detector, Pixels
 from ...registration.geometry import Box
+from .. import timing
 from ..fits import mask_bits, open_fits
 from .archive import Archive, records
 from .calibrations import from_zero_flux, read_calibrations
@@ -45,7 +46,11 @@ def read_exposure(path: Path | str, ignore: Collection[str] = ()) -> Detector:
             return Pixels.with_bits(image, variance, mask, mask_bits(hdus[2].header))
 
     return Detector(
-        box=whole, read=read, is_calibrated=header.get("BUNIT", primary.get("BUNIT")) == "nJy", **parts
+        box=whole,
+        read=read,
+        is_calibrated=header.get("BUNIT", primary.get("BUNIT")) == "nJy",
+        timing=timing.from_header(primary),
+        **parts,
     )
 
 

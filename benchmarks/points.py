@@ -1,0 +1,174 @@
+"""Points, hosts and light curves against the truth: ``python -m benchmarks.points [PART...]``."""
+
+import itertools
+import sys
+
+import galsim
+import numpy as np
+import scipy.ndimage
+import scipy.spatial
+
+from lsst.imagemm import Restoration, restore
+from lsst.imagemm.core.points import catalog
+from lsst.imagemm.simulation.scene import PIXEL_SCALE, counts
+
+from . import rivals
+from .common import print_table
+from .point_scenes import Field, disk, lattice, lensed_quasar, star
+
+SEEDS = (101, 102, 103)
+"""No constant was chosen on these."""
+
+FWHM = 0.75 / PIXEL_SCALE
+
+
+def rings(image: np.ndarray, x: float, y: float, factor: int, count: int = 8) -> np.ndarray:
+    """Return an image's mean in rings one input pixel wide, around a place in input pixels."""
+    rows, columns = (np.indices(image.shape) + 0.5) / factor - 0.5
+    return scipy.ndimage.mean(image, np.rint(np.hypot(columns - x, rows - y)).astype(int), np.arange(count))
+
+
+def match(result: Restoration, places: np.ndarray, radius: float = 1.0) -> np.ndarray:
+    """Return the row of the point at each place, or -1."""
+    found = np.column_stack([result.points["x"], result.points["y"]])
+    distance, nearest = scipy.spatial.KDTree(found).query(places)
+    return np.where(distance < radius, nearest, -1)
+
+
+def quasar_rings(seed: int, quasar: float, host: float, visits: int = 20) -> np.ndarray:
+    """Return the latent over the truth, by ring, for a lone quasar on a host of 0.8 arcseconds."""
+    rng = np.random.default_rng([seed, int(10 * quasar), int(10 * host)])
+    x, y = 31 + rng.random(2)
+    field = Field([star(x, y, quasar), disk(x, y, host, 0.8, *rng.uniform(-0.15, 0.15, 2))], 64)
+    latent = restore(*field.observe(visits, rng), factor=2).latent
+    return rings(latent, x, y, 2) / rings(field.truth(2), x, y, 2)
+
+
+def false_peaks(image: np.ndarray, places: np.ndarray, factor: int, noise: float) -> np.ndarray:
+    """Return the heights, in coadd sigma, of peaks above 5 that are not at one of the true places."""
+    height = image * factor**2 / noise
+    peaks = np.argwhere((height == scipy.ndimage.maximum_filter(height, 3)) & (height > 5))
+    distance = scipy.spatial.KDTree(places).query((peaks[:, ::-1] + 0.5) / factor - 0.5)[0]
+    return height[tuple(peaks[distance > 1.5].T)]
+
+
+def wrong_psfs(seed: int, size: float, magnitudes: tuple[float, ...], paired: bool) -> tuple[float, ...]:
+    """Return the false peaks of the latent and the restored image, and the true companions found."""
+    rng = np.random.default_rng([seed, int(1000 * size), *map(int, magnitudes)])
+    side = 64 * int(np.ceil(np.sqrt(len(magnitudes))))
+    places = lattice(side, 64, rng)[: len(magnitudes)]
+    sources = [star(*place, m) for place, m in zip(places, magnitudes, strict=True)]
+    if paired:
+        turns = FWHM * np.exp(2j * np.pi * rng.random(len(places)))
+        beside = places + np.column_stack([turns.real, turns.imag])
+        sources += [star(*place, m + 3) for place, m in zip(beside, magnitudes, strict=True)]
+    data, truth = Field(sources, side).observe(20, rng, size), np.array([source[:2] for source in sources])
+    result, noise = restore(*data, factor=2), rivals.coadd_noise(data)
+    latent, restored = (false_peaks(image, truth, 2, noise) for image in (result.latent, result.restored))
+    return len(latent), len(restored), (match(result, truth[len(places) :]) >= 0).sum()
+
+
+def lens_measures(seed: int, visits: int = 20) -> dict[str, float]:
+    """Return the worst errors of a lensed quasar's light curves, mean fluxes and flux scales."""
+    rng = np.random.default_rng(seed)
+    field = lensed_quasar(visits, rng)
+    result = restore(*field.observe(visits, rng), factor=3)
+    rows = match(result, np.array([source[:2] for source in field.sources[:4]]))
+    true = np.array([source.flux for source in field.sources[:4]])
+    ratio = np.where(rows[:, None] >= 0, result.light_curves["flux"][rows] / true, np.nan)
+    return {
+        "points": len(result.points),
+        "variable": int(result.points["variable"][rows].sum()),
+        "curve scatter": (ratio.std(axis=1) / ratio.mean(axis=1)).max(),
+        "curve rms": np.sqrt(np.square(ratio - 1).mean(axis=1)).max(),
+        "mean flux": np.abs(result.points["flux"][rows] / true.mean(axis=1) - 1).max(),
+        "flux scale": np.abs(result.frames["flux_scale"] - 1).max(),
+    }
+
+
+def star_measures(seed: int, magnitude: float, side: int = 240, visits: int = 20) -> dict[str, float]:
+    """Return how stars of one magnitude are listed and measured."""
+    rng = np.random.default_rng([seed, int(10 * magnitude)])
+    places = lattice(side, 30, rng)
+    result = restore(*Field([star(*place, magnitude) for place in places], side).observe(visits, rng))
+    rows, true = match(result, places), counts(magnitude)
+    units = [
+        catalog.draw(catalog.Points.at(place[None], 0, flux=1), (side, side), 1, 1.0) for place in places
+    ]
+    table, curves = result.points[rows[rows >= 0]], result.light_curves[rows[rows >= 0]]
+    return {
+        "S/N": np.median(table["flux"] / table["flux_err"]),
+        "listed": (rows >= 0).mean(),
+        "PSF flux": np.mean([(result.restored * unit).sum() / (unit * unit).sum() for unit in units]) / true,
+        "flux": table["flux"].mean() / true,
+        "scatter/error": np.std((table["flux"] - true) / table["flux_err"]),
+        "in curves": np.std((curves["flux"] - true) / curves["flux_err"]),
+        "variable": table["variable"].mean(),
+    }
+
+
+def galaxy_measures(seed: int, magnitude: float, points: bool = True, side: int = 240) -> dict[str, float]:
+    """Return the size and the ellipticity of stacked small galaxies, over the truth's."""
+    rng = np.random.default_rng([seed, int(10 * magnitude)])
+    places = np.rint(lattice(side, 30, rng))
+    field = Field([disk(*place, magnitude, 0.35, 0.3) for place in places], side)
+    result = restore(*field.observe(20, rng), points=points)
+
+    def shape(image: np.ndarray) -> np.ndarray:
+        stamps = [image[y - 12 : y + 13, x - 12 : x + 13] for x, y in places.astype(int)]
+        moments = galsim.hsm.FindAdaptiveMom(galsim.ImageD(np.mean(stamps, axis=0, dtype=float), scale=1))
+        return np.array([moments.moments_sigma, moments.observed_shape.g1])
+
+    size, ellipticity = shape(result.latent) / shape(field.truth())
+    return {"listed": (match(result, places, 2) >= 0).mean(), "size": size, "ellipticity": ellipticity}
+
+
+def quasars() -> None:
+    """Print the rings of quasars on hosts."""
+    table = []
+    for quasar, host in itertools.product((18, 19, 20, 21), (20, 21)):
+        ratios = np.array([quasar_rings(seed, quasar, host) for seed in SEEDS])
+        table.append([quasar, host, *ratios[np.abs(ratios - 1).argmax(axis=0), np.arange(8)].round(2)])
+    print_table("Latent over truth by ring, the worst seed", ["quasar", "host", *map(str, range(8))], table)
+
+
+def companions() -> None:
+    """Print false and true companions under wrong PSF models."""
+    table = []
+    fields = [(16,), (18,), (20,), (16, 17, 18, 19, 20)]
+    for size, magnitudes, paired in itertools.product((0.99, 1.01), fields, (False, True)):
+        totals = np.sum([wrong_psfs(seed, size, magnitudes, paired) for seed in SEEDS], axis=0)
+        table.append([size, magnitudes, *totals, paired * len(magnitudes) * len(SEEDS)])
+    header = ["model size", "stars", "false in latent", "in restored", "companions found", "of"]
+    print_table("Companions at factor 2", header, table)
+
+
+def _print_rows(title: str, rows: dict[object, dict[str, float]]) -> None:
+    print_table(title, ["", *next(iter(rows.values()))], ([key, *row.values()] for key, row in rows.items()))
+
+
+def _mean_over_seeds(measure, *arguments: object) -> dict[str, float]:
+    runs = [measure(seed, *arguments) for seed in SEEDS]
+    return {key: np.mean([run[key] for run in runs]) for key in runs[0]}
+
+
+def lenses() -> None:
+    """Print the errors on lensed quasars."""
+    _print_rows("A lensed quasar, the worst image", {seed: lens_measures(seed) for seed in SEEDS})
+
+
+def stars() -> None:
+    """Print the photometry of isolated stars."""
+    _print_rows("Stars", {m: _mean_over_seeds(star_measures, m) for m in (19, 21, 22, 23, 23.3, 24)})
+
+
+def galaxies() -> None:
+    """Print the shapes of small galaxies, with points and without."""
+    cases = itertools.product((22, 23, 24), (True, False))
+    _print_rows('Galaxies of 0.35"', {case: _mean_over_seeds(galaxy_measures, *case) for case in cases})
+
+
+if __name__ == "__main__":
+    for part in (quasars, companions, lenses, stars, galaxies):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,329 @@
+"""Finding points in one deep image, which has one PSF.
+
+A source is a point if the data allow it, being no larger than the PSF within its error, and if they need
+it, being measurably smaller than anything that the smooth latent draws well. Sizes are second moments in
+excess of the PSF's, in units of the PSF's width squared.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.signal
+import scipy.spatial
+
+from .blends import FLUX, XX, XY, YY, Blend, BlendFitter, X, Y
+from .catalog import Points, add_stamps
+
+STRICT = 0.06
+"""The size that a point may show through errors of the PSF and a host's cusp: 3% in width."""
+
+LENIENT = 0.2
+"""The same, before the PSFs are corrected, or where the image's PSF is only roughly known."""
+
+_SMOOTH = 0.28
+"""The size from which a source is left to the latent."""
+
+_CUSP = 0.16
+"""The same, on a host."""
+
+_SHARP = -0.2
+"""Anything smaller is a defect of the detector."""
+
+_CONFIDENCE = 2.5
+_DETECTION = 6.0
+_PIXEL_ERROR = 0.004
+"""The PSF's error in single pixels, as a fraction of the brightest nearby."""
+
+_CONTRAST = 0.025
+"""The faintest companion believed in a point's core, as a fraction of its flux."""
+
+_WING_CONTRAST = 0.3
+"""The same farther out, as a fraction of the point's light there."""
+
+_LINK = 2.4
+"""In PSF widths: sources this close are fitted together."""
+
+_MOST_LINKED = 5
+_SPLIT_GAIN = 20.0
+"""The fall in chi-squared for which one more source is admitted."""
+
+
+class DeepImage(NamedTuple):
+    """A mean of the frames."""
+
+    image: np.ndarray
+    weight: np.ndarray
+    psf: np.ndarray
+
+
+class Findings(NamedTuple):
+    """What a search leaves."""
+
+    points: Points
+    others: np.ndarray
+    """Rows of x and y of the compact sources that are not points."""
+
+    remainder: np.ndarray
+    """The image less the points."""
+
+
+def search(deep: DeepImage, known: Points, tolerance: float, detection: float = _DETECTION) -> Findings:
+    """Judge the known points again, and look for more. Sizes up to ``tolerance`` pass for none.
+
+    Peaks of less signal-to-noise than ``detection``, once their surroundings are subtracted, are ignored.
+    """
+    if min(deep.image.shape) < 5 or not deep.weight.any():
+        return Findings(known, np.zeros((0, 2)), deep.image)
+    field = _Field(deep, known, tolerance)
+    for _ in range(3):
+        fresh = field.detect(detection)
+        if not field.visit_all(fresh):
+            break
+    return field.findings()
+
+
+class _Source:
+    """One source in the making."""
+
+    def __init__(self, parameters: np.ndarray, origin: int = -1, certain: bool = False) -> None:
+        self.parameters, self.origin, self.certain = parameters, origin, certain
+        self.loose = self.is_point = self.frozen = self.judged = False
+        self.shift_error, self.crowding = np.inf, 1.0
+
+
+class _Field:
+    """The sources of an image, and what is left of it without them."""
+
+    def __init__(self, deep: DeepImage, known: Points, tolerance: float) -> None:
+        self._deep, self._known, self._tolerance = deep, known, tolerance
+        self._fitter = fitter = BlendFitter(deep.psf)
+        self._width, self._margin = fitter.width, fitter.reach + 1
+        envelope = scipy.ndimage.maximum_filter(deep.image, 2 * round(fitter.width) + 1).astype(float)
+        weight = deep.weight / (1 + deep.weight * (_PIXEL_ERROR * envelope) ** 2)
+        self._weight, self._left = (
+            np.pad(weight, self._margin),
+            np.pad(deep.image.astype(float), self._margin),
+        )
+        self._cells: dict[tuple[int, int], list[_Source]] = {}
+        self._tried = np.zeros(deep.image.shape, bool)
+        lags = np.arange(2 * fitter.reach + 1)
+        self._smoothing = np.exp(-0.5 * ((lags[:, None] - lags) / (0.8 * fitter.width)) ** 2)
+        for index, row in enumerate(known.rows):
+            source = _Source(
+                np.array([row["flux"], row["x"], row["y"], 0, 0, 0]), index, known.certain[index]
+            )
+            source.frozen = source.judged = source.is_point = bool(row["saturated"])
+            source.shift_error = 1e-3 if row["pinned"] else 0.2 * fitter.width if source.certain else np.inf
+            self._insert([source])
+
+    @property
+    def _sources(self) -> list[_Source]:
+        return [source for cell in self._cells.values() for source in cell]
+
+    def _cell(self, x: float, y: float) -> tuple[int, int]:
+        return int(x // (_LINK * self._width)), int(y // (_LINK * self._width))
+
+    def _near(self, x: float, y: float, radius: float) -> list[_Source]:
+        """Return the sources within at most `_LINK` widths, nearest first."""
+        column, row = self._cell(x, y)
+        found = [
+            s for i in (-1, 0, 1) for j in (-1, 0, 1) for s in self._cells.get((column + i, row + j), ())
+        ]
+        distances = [np.hypot(s.parameters[X] - x, s.parameters[Y] - y) for s in found]
+        return [found[n] for n in np.argsort(distances) if distances[n] < radius * self._width]
+
+    def _paint(self, image: np.ndarray, sources: list[_Source], sign: float) -> None:
+        for source in sources:
+            parameters = source.parameters.copy()
+            center = np.rint(parameters[[X, Y]]).astype(int)
+            parameters[[X, Y]] -= center
+            parameters[FLUX] *= sign
+            corner = center + self._margin - self._fitter.period // 2
+            add_stamps(image, self._fitter.draw(parameters[None])[None], corner[None])
+
+    def _insert(self, sources: list[_Source]) -> None:
+        self._paint(self._left, sources, -1)
+        for source in sources:
+            self._cells.setdefault(self._cell(*source.parameters[[X, Y]]), []).append(source)
+
+    def _remove(self, sources: list[_Source]) -> None:
+        self._paint(self._left, sources, 1)
+        for source in sources:
+            self._cells[self._cell(*source.parameters[[X, Y]])].remove(source)
+
+    def detect(self, detection: float) -> list[_Source]:
+        """Add a source at each compact peak that is left, and return those that are yet to be judged."""
+        inner = (slice(self._margin, -self._margin),) * 2
+        left, weight = self._left[inner].astype(np.float32), self._weight[inner].astype(np.float32)
+        narrow, wide = 0.7 * self._width, 1.6 * self._width
+
+        def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
+            return scipy.ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
+
+        seen = (weight > 0).astype(np.float32)
+        shares = [np.maximum(smooth(seen, sigma), 1e-3) for sigma in (narrow, wide)]
+        peaks = smooth(left * seen, narrow) / shares[0] - smooth(left * seen, wide) / shares[1]
+        response = (1 / (narrow**2 + self._width**2) - 1 / (wide**2 + self._width**2)) / (2 * np.pi)
+        gain = (1 / (2 * narrow**2) + 1 / (2 * wide**2) - 2 / (narrow**2 + wide**2)) / (2 * np.pi)
+        found = peaks * np.sqrt(smooth(weight, narrow) / gain) > detection
+        found &= (peaks == scipy.ndimage.maximum_filter(peaks, 3)) & (shares[0] > 0.4) & ~self._tried
+        self._tried |= scipy.ndimage.binary_dilation(found)
+        for y, x in np.argwhere(found)[np.argsort(-peaks[found])]:
+            if not self._near(x, y, 1.2):
+                self._insert([_Source(np.array([peaks[y, x] / response, x, y, 0, 0, 0]))])
+        return [source for source in self._sources if not source.judged]
+
+    def visit_all(self, sources: list[_Source]) -> bool:
+        """Fit and judge some sources, brightest first. Return whether there were any."""
+        queue = sorted(sources, key=lambda source: -source.parameters[FLUX])
+        for source in queue:
+            if not source.judged:
+                queue += self._visit(source)
+        return bool(queue)
+
+    def _visit(self, source: _Source) -> list[_Source]:
+        """Refit a source with its neighbours. Return the sources that it has gained, to be visited too."""
+        fitter, source.judged = self._fitter, True
+        center = np.rint(source.parameters[[X, Y]]).astype(int)
+        group = [s for s in self._near(*source.parameters[[X, Y]], _LINK) if not s.frozen][:_MOST_LINKED]
+        group.sort(key=lambda member: member is not source)
+        rows, columns = (slice(at + 1, at + 2 * fitter.reach + 2) for at in center[::-1])
+        weight = self._weight[rows, columns][fitter.disk] if self._inside(*center) else np.zeros(1)
+        if np.count_nonzero(weight) < 12:
+            source.is_point = source.certain
+            return []
+        self._remove(group)
+        origin = np.array([0, *center, 0, 0, 0])
+        window = self._left[rows, columns][fitter.disk], weight
+        blend = self._classify(window, np.array([member.parameters - origin for member in group]), group)
+        gained: list[_Source] = []
+        while len(group) < _MOST_LINKED and (better := self._extend(window, blend, group)):
+            blend, group = better
+            gained.append(group[-1])
+        kept = []
+        for index, member in enumerate(group):
+            member.parameters, member.loose = blend.sources[index] + origin, bool(blend.loose[index])
+            signal = blend.sources[index, FLUX] / np.sqrt(abs(blend.covariance[index, FLUX, FLUX]))
+            if member.certain or (signal > 2 and self._inside(*member.parameters[[X, Y]])):
+                kept.append(member)
+            else:
+                member.judged = True
+            # Near the window's middle, a source is judged as well here as in a window of its own.
+            if index == 0 or np.hypot(*blend.sources[index, [X, Y]]) < 1.2 * self._width:
+                member.judged, member.crowding = True, float(blend.crowding[index])
+                member.is_point = member.certain or (signal > _DETECTION and self._is_point(blend, index))
+        self._insert(kept)
+        return gained
+
+    def _inside(self, x: float, y: float) -> bool:
+        height, width = self._deep.image.shape
+        return -0.5 <= x < width - 0.5 and -0.5 <= y < height - 0.5
+
+    def _excess(self, blend: Blend) -> np.ndarray:
+        """Return by how many of its errors each source's shape lies beyond what a point may show."""
+        size, stretch = blend.moments[:, 0], np.hypot(*blend.moments[:, 1:].T)
+        errors = blend.moment_errors[:, 0], blend.moment_errors[:, 1:].max(axis=1)
+        wider = np.maximum(size - self._tolerance, _SHARP - size) / errors[0]
+        # The stretch has two components, so chance alone makes it larger.
+        return np.maximum(wider, (stretch - self._tolerance) / errors[1] - 0.7)
+
+    def _is_point(self, blend: Blend, index: int) -> bool:
+        largest = blend.moments[index, 0] + _CONFIDENCE * blend.moment_errors[index, 0]
+        # Any galaxy's cusp passes for a point on a host, until its size is known more closely.
+        limit = np.interp(blend.host[index], [0, 0.4, 1.0, 1.6], [_SMOOTH, _CUSP, _CUSP, _SHARP])
+        return bool(self._excess(blend)[index] < _CONFIDENCE and largest < limit)
+
+    def _classify(
+        self,
+        window: tuple[np.ndarray, np.ndarray],
+        parameters: np.ndarray,
+        group: list[_Source],
+        loose: np.ndarray | None = None,
+        has_background: bool = False,
+    ) -> Blend:
+        """Fit a group, and free the shape of one source after another until the rest pass for points."""
+        loose = np.array([member.loose for member in group]) if loose is None else loose
+        certain = np.array([member.certain for member in group])
+        shift_errors = np.array([min(member.shift_error, self._width) for member in group])
+        while True:
+            blend = self._fitter.fit(*window, parameters, loose, shift_errors, has_background)
+            excess = np.where(loose | certain, -np.inf, self._excess(blend))
+            if excess.max() < _CONFIDENCE:
+                return blend
+            # The background may have come in only to make up for the size that was not allowed.
+            parameters, loose, has_background = blend.sources, loose.copy(), False
+            loose[excess.argmax()] = True
+
+    def _extend(
+        self, window: tuple[np.ndarray, np.ndarray], blend: Blend, group: list[_Source]
+    ) -> tuple[Blend, list[_Source]] | None:
+        """Try one more source, and return the larger group if it fits much better."""
+        trials = []
+        for start, loose in self._proposals(blend, window[1]):
+            larger = [*group, _Source(start[-1])]
+            trial = self._classify(window, start, larger, loose, blend.has_background)
+            places = trial.sources[:, X] + 1j * trial.sources[:, Y]
+            apart = np.abs(places[:-1] - places[-1]).min() > 0.6 * self._width
+            positive = (trial.sources[:, FLUX] > 0) | [member.certain for member in larger]
+            if apart and positive.all() and trial.cost < blend.cost - _SPLIT_GAIN:
+                trials.append((trial, larger))
+        return min(trials, key=lambda pair: pair[0].cost, default=None)
+
+    def _proposals(self, blend: Blend, weight: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return first guesses with one more source: a peak of the residual, or the first one in two."""
+        fitter, smoothing, proposals = self._fitter, self._smoothing, []
+        loose = np.append(blend.loose, False)
+        pulls, weights = np.zeros((2, *fitter.disk.shape))
+        pulls[fitter.disk], weights[fitter.disk] = blend.residual * np.sqrt(weight), weight
+        pulls, weights = smoothing @ pulls @ smoothing, smoothing**2 @ weights @ smoothing**2 + 1e-300
+        lags = np.arange(len(pulls)) - fitter.reach
+        score = pulls / np.sqrt(weights) * (np.hypot(lags[:, None], lags) < _LINK * self._width)
+        row, column = np.unravel_index(score.argmax(), score.shape)
+        if score[row, column] < 3:
+            return []
+        flux = 3 * pulls[row, column] / weights[row, column] * 2 * np.pi * self._width**2
+        start = np.vstack([blend.sources, [flux, lags[column], lags[row], 0, 0, 0]])
+        proposals.append((start, loose & (np.arange(len(loose)) > 0)))
+        first = blend.sources[0]
+        values, vectors = np.linalg.eigh([[first[XX], first[XY]], [first[XY], first[YY]]])
+        if loose[0] and values[1] > max(2 * values[0], 0.09 * self._width**2):
+            start = np.vstack([blend.sources, first])
+            start[[0, -1], FLUX] /= 2
+            start[[0, -1], X : Y + 1] += np.outer([1, -1], vectors[:, 1]) * np.sqrt(values[1])
+            proposals.append((start, proposals[0][1]))
+        return proposals
+
+    def findings(self) -> Findings:
+        """Return the points, less those that could be a brighter source's PSF error."""
+        sources = sorted(self._sources, key=lambda source: tuple(source.parameters[[Y, X]]))
+        parameters = np.array([source.parameters for source in sources]).reshape(-1, 6)
+        certain, is_point = (np.array([getattr(s, name) for s in sources], bool) for name in _VERDICTS)
+        believed = certain | (parameters[:, FLUX] > self._glare(parameters))
+        chosen = [source for source, keep in zip(sources, is_point & believed, strict=True) if keep]
+        points = Points.at(parameters[is_point & believed][:, [X, Y]], self._known.swings.shape[1])
+        for index, source in enumerate(chosen):
+            if source.origin >= 0:
+                points.rows[index] = self._known.rows[source.origin]
+                points.swings[index] = self._known.swings[source.origin]
+            for name, value in zip(("flux", "x", "y"), source.parameters, strict=False):
+                points.rows[name][index] = value
+            points.rows["crowding"][index] = source.crowding
+        remainder = np.pad(self._deep.image, self._margin)
+        self._paint(remainder, chosen, -1)
+        inner = (slice(self._margin, -self._margin),) * 2
+        return Findings(points, parameters[~is_point & believed][:, [X, Y]], remainder[inner])
+
+    def _glare(self, parameters: np.ndarray) -> np.ndarray:
+        """Return the flux that the PSF errors of other sources could mimic at each one."""
+        psf, glare = self._deep.psf, np.zeros(len(parameters))
+        overlap = scipy.signal.fftconvolve(psf, psf[::-1, ::-1])[len(psf) - 1, len(psf) - 1 :]
+        places = parameters[:, [X, Y]]
+        pairs = scipy.spatial.KDTree(places).query_pairs(len(psf) / 2, output_type="ndarray")
+        distance = np.hypot(*(places[pairs[:, 0]] - places[pairs[:, 1]]).T)
+        share = _WING_CONTRAST * np.interp(distance, np.arange(len(overlap)), overlap / overlap[0])
+        np.add.at(glare, pairs, share.clip(0, _CONTRAST)[:, None] * parameters[pairs[:, ::-1], FLUX])
+        return glare
+
+
+_VERDICTS = "certain", "is_point"

@@ -1,0 +1,48 @@
+"""A PSF at the sub-pixel positions of many points, and the pixels beneath it."""
+
+import numpy as np
+
+from ..operators.kernels import refine
+from ..stack import DX, DY, Stack
+
+_ORDER = 6
+
+
+def psf_width(psf: np.ndarray) -> float:
+    """Return the sigma of the Gaussian that has a PSF's noise-equivalent area."""
+    return float((4 * np.pi * np.square(psf).sum()) ** -0.5)
+
+
+def shifted_psfs(stack: Stack) -> np.ndarray:
+    """Return each frame's PSF, moved by its fitted offset."""
+    return refine(stack.psfs, 1, 0, stack.corrections[:, [DX, DY]]).astype(np.float32)
+
+
+class Stamps:
+    """Square windows, ``reach`` pixels around each of some positions, on frames of one shape."""
+
+    def __init__(self, positions: np.ndarray, reach: int, psf_side: int, shape: tuple[int, int]) -> None:
+        self.corners = np.rint(positions).astype(int) - reach
+        pixels = self.corners[..., None] + np.arange(2 * reach + 1)
+        columns, rows = pixels[:, 0, None, :], pixels[:, 1, :, None]
+        self.inside = (columns >= 0) & (columns < shape[1]) & (rows >= 0) & (rows < shape[0])
+        self.indices = rows.clip(0, shape[0] - 1) * shape[1] + columns.clip(0, shape[1] - 1)
+        used = min(psf_side // 2, reach + _ORDER)
+        self._used = slice(psf_side // 2 - used, psf_side // 2 + used + 1)
+        fraction = (positions - np.rint(positions))[..., None]
+        lags = np.arange(-reach - used, reach + used + 1) - fraction
+        taps = np.sinc(lags) * np.sinc(lags / _ORDER) * (np.abs(lags) < _ORDER)
+        taps = (taps / taps.sum(axis=-1, keepdims=True)).astype(np.float32)
+        toeplitz = np.arange(2 * reach + 1)[:, None] - np.arange(2 * used + 1) + 2 * used
+        self._rows = np.ascontiguousarray(taps[:, 1][:, toeplitz])
+        self._columns = np.ascontiguousarray(taps[:, 0][:, toeplitz.T])
+
+    def cut(self, image: np.ndarray) -> np.ndarray:
+        """Return the windows of an image, with zeros past its edge."""
+        return image.ravel().take(self.indices) * self.inside
+
+    def draw(self, psf: np.ndarray) -> np.ndarray:
+        """Return the PSF in each window."""
+        count, side, used = self._rows.shape
+        moved = self._rows.reshape(-1, used) @ psf[self._used, self._used].astype(np.float32)
+        return moved.reshape(count, side, used) @ self._columns
