@@ -3,27 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 
 from ..options import SolverOptions
 from .calibration.outliers import allow_model_error, reject_outliers
 from .methods.accelerated import fit_accelerated
 from .methods.paper import fit_paper
 from .methods.start import Start
-from .operators.convolution import Convolution
 from .points.catalog import Points
 from .points.light_curves import Measured
 from .points.photometry import Photometer
-from .points.stamps import psf_width
+from .restored import restored_image
 from .stack import Stack, add_up, median
-
-_SYSTEMATIC = 0.2
-"""The part of the allowance for model error that is expected to survive in the mean residual."""
-
-_MOST_MISPLACED = 0.5
-"""The largest residual, as a fraction of the model nearby, that is taken for the PSFs' error."""
-
-_REACH = 4.0
 
 
 class Solution(NamedTuple):
@@ -84,36 +74,10 @@ def solve(
         tallies[index, 2] = counted.ravel()[indices].sum()
     np.divide(excess, depth, out=excess, where=depth > 0)
     factor, replicate = options.factor, fit.likelihood.convolution.replicate
-    systematic = depth * fit.likelihood.model_variance * _SYSTEMATIC**2
-    # Light that the model lacks altogether, such as a hot pixel's, is no PSF's error and stays where it is.
-    blurred = scipy.ndimage.gaussian_filter(
-        fit.likelihood.convolution.pool(fit.latent), psf_width(stack.psfs.mean(axis=0))
-    )
-    most = _MOST_MISPLACED * scipy.ndimage.maximum_filter(blurred, 5)
-    misplaced = (excess * (systematic / (1 + systematic))).clip(-most, most)
     with np.errstate(divide="ignore"):
         variance = replicate(1 / (depth * factor**2))
-    noise = _upsample(excess - misplaced, factor) / factor**2
-    restored = fit.latent + np.where(np.isfinite(variance), noise, 0)
-    if misplaced.any():
-        restored += _return_to_sources(misplaced, fit.latent, fit.likelihood.convolution, stack.noise)
+    restored = restored_image(fit, excess, depth, options.width)
     measured = Measured.of(points, photometer.curves) if len(points) else Measured.none(len(stack))
     return Solution(
         fit.latent, restored, variance, replicate(rejected), fit.objective, fit.converged, tallies, measured
     )
-
-
-def _upsample(image: np.ndarray, factor: int) -> np.ndarray:
-    return image if factor == 1 else scipy.ndimage.zoom(image, factor, mode="grid-mirror", grid_mode=True)
-
-
-def _return_to_sources(
-    residual: np.ndarray, latent: np.ndarray, convolution: Convolution, noise: float
-) -> np.ndarray:
-    """Move each pixel's residual flux onto the latent's light nearby, in proportion to it.
-
-    Around a bright star the residual is the PSF models' error, a ring. Its sum is real flux.
-    """
-    light = latent + np.float32(1e-3 * noise)
-    share = residual / scipy.ndimage.gaussian_filter(convolution.pool(light), _REACH)
-    return light * _upsample(scipy.ndimage.gaussian_filter(share, _REACH), convolution.factor)

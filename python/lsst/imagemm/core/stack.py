@@ -158,11 +158,14 @@ def median(stack: Stack) -> np.ndarray:
 
 
 def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
-    """Give each pixel without data the value of the nearest one with data, fading with distance."""
+    """Give each pixel without data about the value of the nearest one with data, fading with distance."""
     if covered.all() or not covered.any():
         return image
     distance, nearest = scipy.ndimage.distance_transform_edt(~covered, return_indices=True)
-    return (image[tuple(nearest)] * np.exp(-(np.minimum(distance / 12, 3) ** 4))).astype(np.float32)
+    smooth = scipy.ndimage.gaussian_filter(image[tuple(nearest)], 2)
+    return (np.where(covered, image, smooth) * np.exp(-(np.minimum(distance / 12, 3) ** 4))).astype(
+        np.float32
+    )
 
 
 def frame_statistics(

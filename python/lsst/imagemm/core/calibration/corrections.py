@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from ...options import SolverOptions
-from ..methods.rough import Draft, prepare, resume, settle
+from ..methods.rough import Draft, prepare, resume, steady
 from ..operators.kernels import slope
 from ..points.catalog import Points, draw
 from ..points.photometry import PointLight
-from ..points.search import LENIENT
 from ..points.stamps import psf_width
 from ..stack import DX, DY, SCALE, SKY
 from .agreement import LARGEST_SHIFT
@@ -23,6 +22,9 @@ from .outliers import find_outlying
 from .record import Calibration, Piece
 
 _ROUNDS = 3
+_DETECTION = 15.0
+"""Fainter points are left to the latent here."""
+
 _OUTLYING = 5.0
 _SIGNIFICANCE = 2.5
 _EXPECTED = {DX: 0.5, DY: 0.5, SCALE: 0.1}
@@ -56,7 +58,9 @@ def fit_corrections(
     def measure(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         frames, stack, _ = calibration.apply(pieces[index])
         if memories[index] is None:
-            draft = settle(prepare(stack.loaded(), options, None), options, LENIENT, rounds=1)
+            draft = steady(
+                prepare(stack.loaded(), options, None, None, _DETECTION), options, options.fits_points
+            )
         else:
             draft = resume(stack.loaded(), options, memories[index])
         memories[index] = draft.memory
@@ -104,7 +108,7 @@ def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple
         return draw(points.updated(flux=1), stack.shape, 1, width) * (2 * np.pi * width**2) < np.exp(-10)
 
     # A variable says where a frame lies, but neither it nor the light around it says how bright that is.
-    steady, settled = clear_of(variables), settled & clear_of(variables.select(np.s_[_MOST_VARIABLES:]))
+    calm, settled = clear_of(variables), settled & clear_of(variables.select(np.s_[_MOST_VARIABLES:]))
     free = [variables.select(np.s_[n : n + 1]) for n in range(min(len(variables), _MOST_VARIABLES))]
     lights = [PointLight(stack, one, np.ones((1, len(stack))) * stack.noise * 1e3) for one in free]
 
@@ -133,7 +137,7 @@ def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple
         # An error in the PSF's width would pass for one of scale, and a variable's flux for a shift.
         blur = slope(along_x, 1) + slope(along_y, 0)
         columns = np.stack(
-            [-along_x, -along_y, model * steady, np.ones_like(model), blur, *(f(index) for f in lights)]
+            [-along_x, -along_y, model * calm, np.ones_like(model), blur, *(f(index) for f in lights)]
         )
         columns[:4] *= units[index].astype(np.float32)[:, None, None]
         design = (columns * root).reshape(len(columns), -1)

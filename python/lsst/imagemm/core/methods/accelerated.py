@@ -9,7 +9,7 @@ from ..operators.kernels import split_width
 from ..operators.likelihood import Likelihood
 from ..points import catalog
 from ..points.photometry import variable_light
-from ..points.search import STRICT
+from ..points.saturation import distrust_wings
 from ..stack import Stack
 from .descent import Descent, Model
 from .fit import Fit
@@ -30,8 +30,10 @@ def fit_accelerated(
     # Points and outliers are the same at any factor, and cheapest to find on the frames' own pixels.
     coarse = options.at_frame_resolution() if options.fits_points else options
     draft = prepare(stack, coarse, None if options.fits_points else start, given)
+    if options.distrusts_data:
+        distrust_wings(draft.likelihood, draft.model.points.select(draft.model.points.rows["saturated"]))
     if options.fits_points or (options.distrusts_data and options.iteration_limit > 0):
-        draft = settle(draft, coarse, STRICT)
+        draft = settle(draft, coarse)
         if draft.model.points.rows["variable"].any():
             draft = follow_variables(fit_roughly(draft, coarse, _STEPS[0]), coarse)[0]
         if options.distrusts_data and options.reject > 0:
@@ -77,10 +79,13 @@ def _refined(draft: Draft, options: SolverOptions, start: Start) -> Draft:
     likelihood = coarse
     if (options.factor, core) != (1, coarse.sigma):
         likelihood = Likelihood(stack, options.factor, core, options.delta)
+        likelihood.drowned = coarse.drowned
         likelihood.vary(variable_light(stack, points))
         latent = likelihood.convolution.resample(np.asarray(latent), coarse.convolution)
     likelihood.allow(coarse.model_variance * options.distrusts_data)
     if start is not None:
         smooth = start - catalog.draw(points, stack.shape, options.factor, options.width)
         latent = first_guess(stack, likelihood.convolution, options, smooth, smooth)
-    return draft._replace(likelihood=likelihood, model=Model(latent, points, None))
+    draft = draft._replace(likelihood=likelihood, model=Model(latent, points, None))
+    # The prior is set from the residuals, which a robust loss cuts short if the start is far off.
+    return draft if start is None else fit_roughly(draft, options)

@@ -126,8 +126,16 @@ class Descent:
             raise DivergenceError(0)
         self._weigh(self._evaluation)
         self._has_prior = options.threshold > 0
+        covered = (self._evaluation.weight > 0) & ~likelihood.drowned
         self._prior = (
-            Prior.from_data(self._surrogate, self._matched(), self._weight, points, options.threshold)
+            Prior.from_data(
+                self._surrogate,
+                self._matched(),
+                self._weight,
+                covered,
+                points,
+                options.threshold,
+            )
             if self._has_prior
             else Prior.flat(self._weight.shape)
         )

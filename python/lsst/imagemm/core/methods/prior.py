@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from ..graph import Tensor, tf
 from ..operators.surrogate import Surrogate, convolve, neighbours
@@ -21,13 +22,42 @@ from ..points.catalog import Points
 from ..points.surroundings import surround
 
 _SCALES = (1, 2, 4)
+"""The wider scales at which light is sought, as Gaussians in PSF widths."""
+
 _FLUX_COST = 1.0
+"""On blank sky, light must have this signal-to-noise in the matched filter to pay for itself."""
+
 _ROUGHNESS = 3.0
 _RELAXATION = 1.1
 _COMPACT_SIGNAL = 2.0
+"""Roughness costs `_ROUGHNESS` noise / (1 + c)^`_RELAXATION`, where c is the signal-to-noise of structure
+finer than the PSF, less this."""
+
+_CORE_ERROR = 3e-4
+_HOLE_ERROR = 0.01
+"""The shares of the matched-filter light that add to that noise: of points, and of all at a hole."""
 
 
-_CORE_ERROR = 0.0003
+def _bridge(
+    holes: np.ndarray,
+    width: float,
+    roughness: np.ndarray,
+    rim: np.ndarray,
+    flux_cost: np.ndarray,
+    noise: np.ndarray,
+) -> None:
+    """Continue the strengths into the field's holes, in place, so that the latent spans them smoothly."""
+    field = np.s_[: holes.shape[0], : holes.shape[1]]
+    distance, nearest = scipy.ndimage.distance_transform_edt(holes, return_indices=True)
+    nearest, distance = tuple(nearest[:, holes]), distance[holes] / width
+    # Near the rim, and in a single bad pixel, the data still decide.
+    added = np.zeros(holes.shape, np.float32)
+    added[holes] = np.clip(distance - 0.5, 0, 1) * rim[nearest]
+    # It fades outward, or the rim would take the light that the hole is denied.
+    roughness[field] += np.maximum(added, 2 * scipy.ndimage.gaussian_filter(added, width))
+    flux_cost[field][holes] = np.maximum(
+        flux_cost[nearest], 0.1 * noise[nearest] * np.clip(distance - 4, 0, 1)
+    )
 
 
 class Prior(NamedTuple):
@@ -46,7 +76,13 @@ class Prior(NamedTuple):
 
     @classmethod
     def from_data(
-        cls, surrogate: Surrogate, matched: Tensor, weight: np.ndarray, points: Points, threshold: float
+        cls,
+        surrogate: Surrogate,
+        matched: Tensor,
+        weight: np.ndarray,
+        covered: np.ndarray,
+        points: Points,
+        threshold: float,
     ) -> Self:
         """Fix the prior.
 
@@ -58,6 +94,10 @@ class Prior(NamedTuple):
             The matched-filter image: the weighted frames, back-projected.
         weight
             `Surrogate.weight`'s result.
+        covered
+            Where any frame has data, in the frames' pixels.
+        points
+            The points, whose light is not in ``matched``.
         threshold
             The signal-to-noise at which light is free of the cost on flux.
         """
@@ -91,9 +131,15 @@ class Prior(NamedTuple):
             blank = np.minimum(blank, np.clip(threshold + 0.5 - found, 0, 1))
         peaks = np.maximum(significance(signal * (noise / inflated), 1 - lowpass(1)) - _COMPACT_SIGNAL, 0)
         compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))
-        roughness = _ROUGHNESS * width**2 * (noise / (1 + compact) ** _RELAXATION + _CORE_ERROR * glare)
+        roughness = noise / (1 + compact) ** _RELAXATION + _CORE_ERROR * glare
+        flux_cost = _FLUX_COST * (noise + doubt) * blank
+        if not covered.all():
+            holes = surrogate.likelihood.convolution.replicate(~covered)
+            light = np.maximum(matched.numpy(), 0)
+            _bridge(holes, width, roughness, noise + _HOLE_ERROR * (light + glare), flux_cost, noise)
+        roughness *= _ROUGHNESS * width**2
         return cls(
-            tf.constant(_FLUX_COST * (noise + doubt) * blank),
+            tf.constant(flux_cost),
             tf.constant(np.sqrt(roughness)),
             tf.constant(cusp),
         )

@@ -1,6 +1,7 @@
 """A first model: close enough to judge the data by, with its points found and its variables measured."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from ..points import catalog, deep, variability
 from ..points.catalog import Points
 from ..points.photometry import variable_light
 from ..points.saturation import find_saturated
-from ..points.search import LENIENT, Findings, search
+from ..points.search import DETECTION, LENIENT, STRICT, Findings, search
 from ..points.stamps import psf_width
 from ..points.terms import bare_image
-from ..stack import Stack
+from ..stack import Stack, fill_holes
 from .descent import Descent, Model
 from .start import Start, first_guess, sketch
 
@@ -52,8 +53,17 @@ class Draft(NamedTuple):
 type Memory = tuple[np.ndarray, Points, np.ndarray, np.ndarray, np.ndarray]
 
 
-def prepare(stack: Stack, options: SolverOptions, start: Start, given: np.ndarray | None = None) -> Draft:
-    """Return the likelihood and the first guess. ``given`` has rows of x and y of known points."""
+def prepare(
+    stack: Stack,
+    options: SolverOptions,
+    start: Start,
+    given: np.ndarray | None = None,
+    detection: float = DETECTION,
+) -> Draft:
+    """Return the likelihood and the first guess. ``given`` has rows of x and y of known points.
+
+    Points are sought from a signal-to-noise of ``detection``.
+    """
     core = split_width(options.width)[0]
     likelihood = Likelihood(stack, options.factor, core, options.delta)
     image, covered = sketch(stack, options.start_kind)
@@ -70,8 +80,8 @@ def prepare(stack: Stack, options: SolverOptions, start: Start, given: np.ndarra
         known = saturated.select(np.array([star.is_point for star in stars], bool))
         if given is not None:
             known = _with_given(known, given, psf_width(first.psf))
-        points, others, remainder = search(first, known, LENIENT)
-        image = np.where(covered, remainder, 0) if options.start_kind != "constant" else image
+        points, others, remainder = search(first, known, LENIENT, detection)
+        image = fill_holes(remainder, covered) if options.start_kind != "constant" else image
     for star in stars:
         typical[star.window] += _SATURATED_ERROR * star.profile
         settled[star.window] = False
@@ -102,20 +112,17 @@ def fit_roughly(draft: Draft, options: SolverOptions, steps: int = _ROUGH_STEPS)
     return draft._replace(model=descent.propose(steps))
 
 
-def settle(draft: Draft, options: SolverOptions, tolerance: float, rounds: int = _ROUNDS) -> Draft:
-    """Fit roughly, and revise the points by the residuals until they stay the same. The factor must be 1.
-
-    ``tolerance`` is the size that a point may show; see `search`.
-    """
+def settle(draft: Draft, options: SolverOptions) -> Draft:
+    """Fit roughly, and revise the points by the residuals until they stay the same. The factor must be 1."""
     draft = fit_roughly(draft, options)
-    if not options.fits_points:
-        return draft
-    for _ in range(rounds):
+    for turn in range(_ROUNDS * options.fits_points):
         before = draft.model.points
-        draft, image, varied = follow_variables(draft, options)
-        findings = search(image, draft.model.points, tolerance)
-        draft, moved = _restart_around_changes(draft, before, findings, image, options)
-        if not (moved or varied):
+        draft, make_image, changed = follow_variables(draft, options)
+        if not turn or len(draft.model.points) > len(before):
+            findings = search(image := make_image(), draft.model.points, STRICT)
+            draft, moved = _restart_around_changes(draft, before, findings, image, options)
+            changed |= moved
+        if not changed:
             break
         draft = fit_roughly(draft, options)
     return draft
@@ -130,17 +137,26 @@ def resume(stack: Stack, options: SolverOptions, memory: Memory) -> Draft:
         likelihood, Model(likelihood.convolution.embed(field), points, None), settled, typical, others
     )
     likelihood.vary(variable_light(stack, points))
+    return steady(draft, options, bool(points.rows["variable"].any()))
+
+
+def steady(draft: Draft, options: SolverOptions, may_vary: bool) -> Draft:
+    """Fit roughly, and take out what varies, without a second search."""
     draft = fit_roughly(draft, options)
-    if points.rows["variable"].any():
+    for _ in range(2 * may_vary):
         draft, _, varied = follow_variables(draft, options)
-        draft = fit_roughly(draft, options) if varied else draft
+        if not varied:
+            break
+        draft = fit_roughly(draft, options)
     return draft
 
 
-def follow_variables(draft: Draft, options: SolverOptions) -> tuple[Draft, deep.DeepImage, bool]:
+def follow_variables(
+    draft: Draft, options: SolverOptions
+) -> tuple[Draft, Callable[[], deep.DeepImage], bool]:
     """Measure the points, and the other sources, in each frame; take what varies out of the frames.
 
-    Returns the new draft, the deep image of what is left, and whether the variables changed.
+    Returns the new draft, a function that gives the deep image of what is left, and whether the variables changed.
     """
     likelihood, (latent, points, total) = draft.likelihood, draft.model
     stack, frames = likelihood.stack, len(likelihood.stack)
@@ -159,7 +175,7 @@ def follow_variables(draft: Draft, options: SolverOptions) -> tuple[Draft, deep.
     is_new = np.arange(len(probes)) >= len(points)
     variable = variability.varies(seen.curves, scatter, ~is_new)
     if not (variable.any() or points.rows["variable"].any()):
-        return draft, seen.deep, False
+        return draft, lambda: seen.deep, False
     probes = variability.with_swings(probes.updated(variable=variable), seen.curves, scatter)
     keep = variable | ~is_new
     change = np.abs(probes.swings - (points + Points.at(probes.positions[is_new], frames)).swings)
@@ -170,7 +186,10 @@ def follow_variables(draft: Draft, options: SolverOptions) -> tuple[Draft, deep.
     brightest = moved.updated(flux=moved.swings.max(axis=1, initial=0))
     flaring = catalog.draw(brightest, stack.shape, 1, psf_width(seen.deep.psf))
     allow_model_error(likelihood, draft.typical + flaring, options.psf_error)
-    image = deep.sweep(likelihood, total, Points.none(frames)).deep if varied else seen.deep
+
+    def image() -> deep.DeepImage:
+        return deep.sweep(likelihood, total, Points.none(frames)).deep if varied else seen.deep
+
     return draft._replace(model=Model(latent, moved, total)), image, varied
 
 
@@ -190,7 +209,7 @@ def _restart_around_changes(
     changes = Points.at(np.vstack([after.positions[is_new], before.positions[gone]]), 0, flux=1.0)
     if len(changes):
         share = np.minimum(catalog.draw(changes, stack.shape, 1, 1.5 * width) * (40 * width**2), 1)
-        smooth = scipy.ndimage.uniform_filter(findings.remainder * (image.weight > 0), 3)
+        smooth = scipy.ndimage.uniform_filter(fill_holes(findings.remainder, image.weight > 0), 3)
         fresh = first_guess(stack, likelihood.convolution, options, smooth, None)
         latent = latent + likelihood.convolution.embed(share, "constant") * (fresh - latent)
     points = dataclasses.replace(after, rows=rows)

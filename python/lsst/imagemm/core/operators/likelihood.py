@@ -101,6 +101,9 @@ class Likelihood:
         self.convolution = Convolution(kernels * self.gain[:, None, None], stack.shape, factor)
         self._cache: dict[tuple[str, int, int], Any] = {}
         self._varying: Callable[[int], np.ndarray] | None = None
+        self.drowned = np.zeros(stack.shape, bool)
+        """Where a saturated star's wings leave the data little to say."""
+
         self.allow(np.zeros(stack.shape, np.float32))
 
         bends = [np.square(np.diff(stack.psfs, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)]
@@ -195,6 +198,10 @@ class Likelihood:
         """Stop using some pixels of a frame, given by their flat indices."""
         weight = self.stack.weights[frame]
         weight.ravel()[pixels] = 0
+        self.reweigh(frame, weight)
+
+    def reweigh(self, frame: int, weight: np.ndarray) -> None:
+        """Replace a frame's weights in the stack."""
         self.stack.weights[frame] = weight
         for kind, first, last in list(self._cache):
             if kind.endswith("weights") and first <= frame < last:

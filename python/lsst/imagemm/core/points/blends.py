@@ -27,7 +27,7 @@ _LEAST_MOMENT, _MOST_MOMENT = -0.35, 1.5
 _BACKGROUND_GAIN = 10.0
 """The fall in chi-squared for which a background is admitted. An idle one would hide galaxies' wings."""
 
-_ITERATIONS = 8
+_ITERATIONS = 10
 
 
 class Blend(NamedTuple):
@@ -53,7 +53,6 @@ class Blend(NamedTuple):
     """What the data alone say of each source's size (xx + yy) / 2, stretch (xx - yy) / 2 and xy."""
 
     moment_errors: np.ndarray
-    has_background: bool
     host: np.ndarray
     """The background's rise under each source's PSF, as a fraction of the source's flux."""
 
@@ -124,7 +123,6 @@ class BlendFitter:
         sources: np.ndarray,
         loose: np.ndarray,
         shift_errors: np.ndarray,
-        has_background: bool = False,
     ) -> Blend:
         """Fit the pixels of `disk` by Gauss-Newton steps. Positions have priors about their first values."""
         count, root = len(sources), np.sqrt(weight)
@@ -138,18 +136,17 @@ class BlendFitter:
         blobs = self._blobs * root
         flux_noise = self.width * np.sqrt(4 * np.pi / weight.max())
         precision[:, FLUX] = 1e-6 / np.maximum(np.abs(sources[:, FLUX]), flux_noise) ** 2
-        for iteration in range(_ITERATIONS):
+        for _ in range(_ITERATIONS):
             columns = self._columns(sources) * root
             residual = data * root - sources[:, FLUX] @ columns[:, FLUX]
             columns[:, X:] *= np.maximum(sources[:, FLUX], flux_noise)[:, None, None]
             design = columns.reshape(6 * count, -1)
             system = _System(design, residual, precision.ravel(), (center - sources).ravel())
-            step, cost, left, covariance = system.solve(blobs if has_background else None)
+            step, cost, left, covariance = system.solve(None)
+            trial = system.solve(blobs)
+            if trial[1] < cost - _BACKGROUND_GAIN:
+                step, cost, left, covariance = trial
             settled = (np.square(step) < 0.25 * np.diagonal(covariance)).all()
-            if not has_background and (settled or iteration == 2):
-                trial = system.solve(blobs)
-                if trial[1] < cost - _BACKGROUND_GAIN:
-                    (step, cost, left, covariance), has_background, settled = trial, True, False
             step = step.reshape(count, 6)
             sources = self._advance(sources, step)
             if settled:
@@ -171,12 +168,13 @@ class BlendFitter:
             units @ rise / (np.square(units).sum(axis=1) + 1e-300) / np.maximum(sources[:, FLUX], flux_noise)
         )
         moments, errors = moments / area, errors / area
-        return Blend(sources, loose, cost, left, blocks, crowding, moments, errors, has_background, host)
+        return Blend(sources, loose, cost, left, blocks, crowding, moments, errors, host)
 
     def _advance(self, sources: np.ndarray, step: np.ndarray) -> np.ndarray:
         area = self.width**2
         limit = np.array([np.inf, *[0.5 * self.width] * 2, *[0.4 * area] * 3])
-        sources = sources + step.clip(-limit, limit)
+        # The step is shortened as a whole: in a blend its parts only make sense together.
+        sources = sources + step / max(1, (np.abs(step) / limit).max())
         sources[:, [XX, YY]] = sources[:, [XX, YY]].clip(_LEAST_MOMENT * area, _MOST_MOMENT * area)
         bound = np.sqrt(np.prod(sources[:, [XX, YY]] - _LEAST_MOMENT * area, axis=1))
         sources[:, XY] = sources[:, XY].clip(-bound, bound)

@@ -5,6 +5,9 @@ from typing import Self
 
 import numpy as np
 
+SATURATED_ERROR = 0.3
+"""The error of a PSF model's wings, as a fraction, and so of the flux of a star that is known by them."""
+
 RECORD = np.dtype(
     [
         ("x", float),

@@ -5,10 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from . import variability
-from .catalog import CURVE, TABLE, Points
+from .catalog import CURVE, SATURATED_ERROR, TABLE, Points
 from .photometry import Curves
-
-_WING_ERROR = 0.1
 
 
 class Measured(NamedTuple):
@@ -43,7 +41,7 @@ class Measured(NamedTuple):
             plain = np.sqrt(np.square(lone).sum(axis=1, where=seen)) / seen.sum(axis=1)
         # A saturated star has no measure in any frame; its flux is as good as the PSF's wings.
         error = points.rows["crowding"] * np.where(table["variable"], np.fmin(plain, 3 * steady), steady)
-        table["flux_err"] = np.where(points.rows["saturated"], _WING_ERROR * table["flux"], error)
+        table["flux_err"] = np.where(points.rows["saturated"], SATURATED_ERROR * table["flux"], error)
         flux = table["flux"][:, None] + curves.swing - scatter.gain * curves.light
         light["flux"], light["flux_err"] = np.where(seen, flux, np.nan), errors
         return cls(table, light)

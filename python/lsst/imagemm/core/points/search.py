@@ -12,7 +12,7 @@ import scipy.ndimage
 import scipy.signal
 import scipy.spatial
 
-from .blends import FLUX, XX, XY, YY, Blend, BlendFitter, X, Y
+from .blends import FLUX, Blend, BlendFitter, X, Y
 from .catalog import Points, add_stamps
 
 STRICT = 0.06
@@ -31,7 +31,7 @@ _SHARP = -0.2
 """Anything smaller is a defect of the detector."""
 
 _CONFIDENCE = 2.5
-_DETECTION = 6.0
+DETECTION = 6.0
 _PIXEL_ERROR = 0.004
 """The PSF's error in single pixels, as a fraction of the brightest nearby."""
 
@@ -44,6 +44,7 @@ _WING_CONTRAST = 0.3
 _LINK = 2.4
 """In PSF widths: sources this close are fitted together."""
 
+_CLOSEST = 0.6
 _MOST_LINKED = 5
 _SPLIT_GAIN = 20.0
 """The fall in chi-squared for which one more source is admitted."""
@@ -68,7 +69,7 @@ class Findings(NamedTuple):
     """The image less the points."""
 
 
-def search(deep: DeepImage, known: Points, tolerance: float, detection: float = _DETECTION) -> Findings:
+def search(deep: DeepImage, known: Points, tolerance: float, detection: float = DETECTION) -> Findings:
     """Judge the known points again, and look for more. Sizes up to ``tolerance`` pass for none.
 
     Peaks of less signal-to-noise than ``detection``, once their surroundings are subtracted, are ignored.
@@ -197,6 +198,9 @@ class _Field:
         origin = np.array([0, *center, 0, 0, 0])
         window = self._left[rows, columns][fitter.disk], weight
         blend = self._classify(window, np.array([member.parameters - origin for member in group]), group)
+        while (idle := self._idle(blend, group)) is not None:
+            group.pop(idle).judged = True
+            blend = self._classify(window, np.delete(blend.sources, idle, axis=0), group)
         gained: list[_Source] = []
         while len(group) < _MOST_LINKED and (better := self._extend(window, blend, group)):
             blend, group = better
@@ -210,11 +214,22 @@ class _Field:
             else:
                 member.judged = True
             # Near the window's middle, a source is judged as well here as in a window of its own.
-            if index == 0 or np.hypot(*blend.sources[index, [X, Y]]) < 1.2 * self._width:
+            if member is source or np.hypot(*blend.sources[index, [X, Y]]) < 1.2 * self._width:
                 member.judged, member.crowding = True, float(blend.crowding[index])
-                member.is_point = member.certain or (signal > _DETECTION and self._is_point(blend, index))
+                member.is_point = member.certain or (signal > DETECTION and self._is_point(blend, index))
         self._insert(kept)
         return gained
+
+    def _idle(self, blend: Blend, group: list[_Source]) -> int | None:
+        """Return a source that the blend can do without: one that is lost in the noise, or in another."""
+        if len(group) < 2:
+            return None
+        flux = blend.sources[:, FLUX]
+        signal = flux / np.sqrt(np.abs(blend.covariance[:, FLUX, FLUX]))
+        distances = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(blend.sources[:, [X, Y]]))
+        hidden = ((distances < _CLOSEST * self._width) & (flux[:, None] < flux)).any(axis=1)
+        idle = (hidden | (signal < 2)) & ~np.array([member.certain for member in group])
+        return int(np.where(idle, signal, np.inf).argmin()) if idle.any() else None
 
     def _inside(self, x: float, y: float) -> bool:
         height, width = self._deep.image.shape
@@ -240,19 +255,17 @@ class _Field:
         parameters: np.ndarray,
         group: list[_Source],
         loose: np.ndarray | None = None,
-        has_background: bool = False,
     ) -> Blend:
         """Fit a group, and free the shape of one source after another until the rest pass for points."""
         loose = np.array([member.loose for member in group]) if loose is None else loose
         certain = np.array([member.certain for member in group])
         shift_errors = np.array([min(member.shift_error, self._width) for member in group])
         while True:
-            blend = self._fitter.fit(*window, parameters, loose, shift_errors, has_background)
+            blend = self._fitter.fit(*window, parameters, loose, shift_errors)
             excess = np.where(loose | certain, -np.inf, self._excess(blend))
             if excess.max() < _CONFIDENCE:
                 return blend
-            # The background may have come in only to make up for the size that was not allowed.
-            parameters, loose, has_background = blend.sources, loose.copy(), False
+            parameters, loose = blend.sources, loose.copy()
             loose[excess.argmax()] = True
 
     def _extend(
@@ -262,11 +275,8 @@ class _Field:
         trials = []
         for start, loose in self._proposals(blend, window[1]):
             larger = [*group, _Source(start[-1])]
-            trial = self._classify(window, start, larger, loose, blend.has_background)
-            places = trial.sources[:, X] + 1j * trial.sources[:, Y]
-            apart = np.abs(places[:-1] - places[-1]).min() > 0.6 * self._width
-            positive = (trial.sources[:, FLUX] > 0) | [member.certain for member in larger]
-            if apart and positive.all() and trial.cost < blend.cost - _SPLIT_GAIN:
+            trial = self._classify(window, start, larger, loose)
+            if self._idle(trial, larger) is None and trial.cost < blend.cost - _SPLIT_GAIN:
                 trials.append((trial, larger))
         return min(trials, key=lambda pair: pair[0].cost, default=None)
 
@@ -280,17 +290,20 @@ class _Field:
         lags = np.arange(len(pulls)) - fitter.reach
         score = pulls / np.sqrt(weights) * (np.hypot(lags[:, None], lags) < _LINK * self._width)
         row, column = np.unravel_index(score.argmax(), score.shape)
-        if score[row, column] < 3:
+        if score[row, column] < 2.5:
             return []
         flux = 3 * pulls[row, column] / weights[row, column] * 2 * np.pi * self._width**2
         start = np.vstack([blend.sources, [flux, lags[column], lags[row], 0, 0, 0]])
         proposals.append((start, loose & (np.arange(len(loose)) > 0)))
         first = blend.sources[0]
-        values, vectors = np.linalg.eigh([[first[XX], first[XY]], [first[XY], first[YY]]])
-        if loose[0] and values[1] > max(2 * values[0], 0.09 * self._width**2):
+        size, stretch, skew = blend.moments[0] * self._width**2
+        values, vectors = np.linalg.eigh([[size + stretch, skew], [skew, size - stretch]])
+        if values[1] > max(2 * values[0], 0.09 * self._width**2):
             start = np.vstack([blend.sources, first])
             start[[0, -1], FLUX] /= 2
-            start[[0, -1], X : Y + 1] += np.outer([1, -1], vectors[:, 1]) * np.sqrt(values[1])
+            start[[0, -1], X : Y + 1] += np.outer([1, -1], vectors[:, 1]) * min(
+                np.sqrt(values[1]), 1.5 * self._width
+            )
             proposals.append((start, proposals[0][1]))
         return proposals
 

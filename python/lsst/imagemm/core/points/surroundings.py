@@ -17,15 +17,16 @@ from .terms import bare_image
 _WING_ERROR = 0.05
 """The PSF's error, as a fraction of a point's matched-filter light at any radius."""
 
-_SATURATED_ERROR = 0.3
-"""The same for a saturated star, whose flux is a guess from its wings."""
-
 _RINGS = 3.0, 4.2
 """In PSF widths: the radii at which a host is sought, and between which its slope is measured."""
 
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(16) / 16)
 _SHARPENING = 1.4
 """How much faster an exponential host falls than its image in the matched filter does."""
+
+_OUTSHINING = 5.0, 20.0
+_USUAL_SLOPE = 0.7
+"""The fall that is assumed at least, as a point grows from 5 to 20 times the light beneath it."""
 
 _STEEPEST = 1.5
 """The fastest fall of a host that is continued, in e-foldings over a PSF width."""
@@ -58,7 +59,6 @@ def surround(
         return np.maximum(apply(image, surrogate.transfer, weight).numpy(), 0)
 
     glare = light(np.ones(len(points)))
-    error = np.where(points.rows["saturated"], _SATURATED_ERROR, _WING_ERROR)
     centers = (points.positions + 0.5) * surrogate.likelihood.convolution.factor - 0.5
 
     def ring(image: np.ndarray, radius: float) -> np.ndarray:
@@ -67,21 +67,28 @@ def surround(
         return image[rows % image.shape[0], columns % image.shape[1]]
 
     # A host lies on most sides; a companion does not.
-    excess = ring(matched, _RINGS[0]) - error[:, None] * ring(glare, _RINGS[0]) - 2 * ring(noise, _RINGS[0])
+    excess = ring(matched, _RINGS[0]) - _WING_ERROR * ring(glare, _RINGS[0]) - 2 * ring(noise, _RINGS[0])
     hosted = np.percentile(excess, 40, axis=1) > 0
     # The noise goes as the root of the weight, which a bright point lowers.
     inner, outer = (np.maximum(ring(matched, r), ring(noise, r)) / ring(noise, r) ** 2 for r in _RINGS)
     falls = np.log(inner / outer) / np.ptp(_RINGS)
     # A host that is centred elsewhere falls off to one side only.
     lopsided = 2 * np.abs((falls * _DIRECTIONS).mean(axis=1))
-    slope = (_SHARPENING * np.median(falls, axis=1) - 2 * lopsided).clip(0, _STEEPEST)[hosted]
+    slope = (_SHARPENING * np.median(falls, axis=1) - 2 * lopsided) * hosted
+    # Neighbours can hide the slope. Whatever lies under a point that outshines it is best taken as its own.
+    contrast = ring(glare, 0)[:, 0] / np.maximum(ring(matched, 0), ring(noise, 0))[:, 0]
+    slope = slope.clip(np.interp(contrast, _OUTSHINING, [0, _USUAL_SLOPE]), _STEEPEST)
     # Neighbours see the same host, and share its cusp.
-    flux, tree = points.rows["flux"][hosted], scipy.spatial.KDTree(centers[hosted] / width)
+    flux, tree = points.rows["flux"], scipy.spatial.KDTree(centers / width)
     nearby = tree.sparse_distance_matrix(tree, _RINGS[1], output_type="ndarray")
     slope *= flux / np.bincount(
         nearby["i"], flux[nearby["j"]] * (1 - (nearby["v"] / _RINGS[1]) ** 2), len(flux)
     )
-    return Surroundings(glare, light(error * ~hosted), _cusps(centers[hosted], slope, width, matched.shape))
+    return Surroundings(
+        glare,
+        light(_WING_ERROR * ~(hosted | points.rows["saturated"])),
+        _cusps(centers, slope, width, matched.shape),
+    )
 
 
 def _cusps(centers: np.ndarray, slopes: np.ndarray, width: float, shape: tuple[int, ...]) -> np.ndarray:
