@@ -80,7 +80,8 @@ def lens_measures(seed: int, visits: int = 20) -> dict[str, float]:
         "points": len(result.points),
         "variable": int(result.points["variable"][rows].sum()),
         "curve scatter": (ratio.std(axis=1) / ratio.mean(axis=1)).max(),
-        "curve rms": np.sqrt(np.square(ratio - 1).mean(axis=1)).max(),
+        "pooled scatter": (ratio / ratio.mean(axis=1, keepdims=True)).std(),
+        "stated": np.sqrt(np.square(result.light_curves["flux_err"][rows] / true).mean()),
         "mean flux": np.abs(result.points["flux"][rows] / true.mean(axis=1) - 1).max(),
         "flux scale": np.abs(result.frames["flux_scale"] - 1).max(),
     }

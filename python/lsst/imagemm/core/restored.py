@@ -40,7 +40,8 @@ def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float
             wings = scipy.signal.fftconvolve(
                 catalog.draw(bright, excess.shape, 1, 0), np.maximum(psf, 0), "same"
             )
-            hollow, change = _hollow_wings(bright, wings, excess, depth, psf)
+            everything = scipy.signal.fftconvolve(convolution.pool(fit.latent), np.abs(psf), "same")
+            hollow, change = _hollow_wings(bright, wings, everything, excess, depth, psf)
             excess = excess - hollow
             restored += catalog.draw(bright.updated(flux=change), stack.shape, factor, sigma)
         systematic = depth * fit.likelihood.model_variance * _SYSTEMATIC**2
@@ -56,7 +57,12 @@ def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float
 
 
 def _hollow_wings(
-    points: catalog.Points, wings: np.ndarray, excess: np.ndarray, depth: np.ndarray, psf: np.ndarray
+    points: catalog.Points,
+    wings: np.ndarray,
+    everything: np.ndarray,
+    excess: np.ndarray,
+    depth: np.ndarray,
+    psf: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the dark halo that PSF wings leave if they are too high, and each point's share of its flux.
 
@@ -73,6 +79,8 @@ def _hollow_wings(
     hollow = (
         smooth.clip(-wings, 0) * systematic / (1 + systematic) * np.clip(significance - 1, 0, 1) * (depth > 0)
     )
+    # Where other light is brighter than the wings, the lack is its own.
+    hollow *= wings / np.maximum(everything, wings)
     shares = scipy.signal.fftconvolve(hollow / wings, np.maximum(psf, 0)[::-1, ::-1], "same")
     return hollow, points.rows["flux"] * scipy.ndimage.map_coordinates(
         shares, points.positions.T[::-1], order=1, mode="nearest"

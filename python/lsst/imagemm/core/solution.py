@@ -50,7 +50,7 @@ def solve(
     if options.is_paper and options.loss != "l2" and options.reject > 0:
         # The paper's latent is finished; this only keeps outliers out of the restored image.
         allow_model_error(fit.likelihood, median(stack), options.psf_error)
-        fit = fit._replace(rejected=reject_outliers(fit.likelihood, fit.model, options.reject))
+        reject_outliers(fit.likelihood, fit.model, options.reject)
     tallies, points = np.zeros((len(stack), 3)), fit.points or Points.none(len(stack))
     photometer = Photometer(stack, points)
 
@@ -69,7 +69,7 @@ def solve(
     excess, depth = add_up(stack.share(accumulate))
     rejected, counted = np.zeros((2, *stack.shape), bool)
     counted[kept] = True
-    for index, indices in enumerate(fit.rejected):
+    for index, indices in enumerate(fit.likelihood.discarded):
         rejected.ravel()[indices] = True
         tallies[index, 2] = counted.ravel()[indices].sum()
     np.divide(excess, depth, out=excess, where=depth > 0)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 
 from ...options import SolverOptions
 from ..methods.rough import Draft, prepare, resume, steady
@@ -101,6 +102,7 @@ def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple
     likelihood, settled, (_, points, latent) = draft.likelihood, draft.settled, draft.model
     stack, variables = likelihood.stack, points.select(points.rows["variable"])
     variables = variables.select(np.argsort(-variables.rows["flux"]))
+    mean_light = PointLight(stack, variables, np.tile(variables.rows["flux"][:, None], len(stack)))
     swinging_light = PointLight(stack, variables, variables.swings)
     width = np.median([psf_width(psf) for psf in stack.psfs])
 
@@ -109,6 +111,9 @@ def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple
 
     # A variable says where a frame lies, but neither it nor the light around it says how bright that is.
     calm, settled = clear_of(variables), settled & clear_of(variables.select(np.s_[_MOST_VARIABLES:]))
+    # A saturated star's halo is its PSF's beyond the stamp, and changes with the seeing.
+    saturated = draw(points.select(points.rows["saturated"]).updated(flux=1), stack.shape, 1, 0) > 0
+    settled = settled & ~scipy.ndimage.maximum_filter(saturated, 2 * stack.psfs.shape[-1] + 1)
     free = [variables.select(np.s_[n : n + 1]) for n in range(min(len(variables), _MOST_VARIABLES))]
     lights = [PointLight(stack, one, np.ones((1, len(stack))) * stack.noise * 1e3) for one in free]
 
@@ -132,12 +137,12 @@ def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple
     for index, model, residual, weight in likelihood.frames(latent):
         residual -= common
         root = np.sqrt(trusted(residual, weight))
-        model = model + swinging_light(index)
+        constant, model = (model - mean_light(index)) * calm, model + swinging_light(index)
         along_x, along_y = slope(model, 1), slope(model, 0)
         # An error in the PSF's width would pass for one of scale, and a variable's flux for a shift.
         blur = slope(along_x, 1) + slope(along_y, 0)
         columns = np.stack(
-            [-along_x, -along_y, model * calm, np.ones_like(model), blur, *(f(index) for f in lights)]
+            [-along_x, -along_y, constant, np.ones_like(model), blur, *(f(index) for f in lights)]
         )
         columns[:4] *= units[index].astype(np.float32)[:, None, None]
         design = (columns * root).reshape(len(columns), -1)

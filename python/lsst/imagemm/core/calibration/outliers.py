@@ -5,9 +5,11 @@ import scipy.ndimage
 
 from ..graph import Tensor
 from ..operators.likelihood import Likelihood
+from ..stack import Stack
 
 _SMOOTHING = 2
 _GROWTH = 3
+_SPIKE = 15.0
 
 
 def _box_sum(image: np.ndarray, reach: int) -> np.ndarray:
@@ -47,8 +49,30 @@ def find_outlying(
     return [_box_sum(flag, _GROWTH) & usable if flag.any() else flag for flag in flags]
 
 
-def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> list[np.ndarray]:
-    """Discard outlying pixels, and return each frame's flat indices of them.
+def find_spikes(stack: Stack, typical: np.ndarray) -> np.ndarray:
+    """Return the flat indices of flaws in the frames' median, such as hot pixels, that no PSF lets through."""
+    psf = np.average(stack.psfs, 0, stack.levels)
+    radius = 2 if psf.max() < 0.06 else 1
+
+    def profile(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each pixel and the ring around it, above a wider ring."""
+        near, far = ((_box_sum(image, r) - _box_sum(image, r - 1)) / (8 * r) for r in (radius, radius + 2))
+        return image - far, near - far
+
+    (peak, ring), (psf_peak, psf_ring) = (
+        profile(typical),
+        (part[(len(psf) // 2,) * 2] for part in profile(psf)),
+    )
+    spikes = (peak > _SPIKE * stack.noise) & (
+        np.abs(ring) + 2 * stack.noise < 0.15 * psf_ring / psf_peak * peak
+    )
+    if not spikes.any() or psf_ring < 0.25 * psf_peak:
+        return np.zeros(0, int)
+    return np.flatnonzero(_box_sum(spikes & (typical == scipy.ndimage.maximum_filter(typical, 5)), radius))
+
+
+def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> None:
+    """Discard outlying pixels.
 
     What most frames agree on is the model's fault, and stays.
     """
@@ -81,4 +105,3 @@ def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> lis
     for index, indices in enumerate(rejected):
         if indices.size:
             likelihood.discard(index, indices)
-    return rejected

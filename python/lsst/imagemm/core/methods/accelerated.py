@@ -26,7 +26,7 @@ def fit_accelerated(
     stack: Stack, options: SolverOptions, start: Start, kept: tuple[slice, slice], given: np.ndarray | None
 ) -> Fit:
     """Minimise the loss plus the prior, until the frames' pixels in ``kept`` have converged."""
-    pixels, rejected = stack.count_usable(), []
+    pixels = stack.count_usable()
     # Points and outliers are the same at any factor, and cheapest to find on the frames' own pixels.
     coarse = options.at_frame_resolution() if options.fits_points else options
     draft = prepare(stack, coarse, None if options.fits_points else start, given)
@@ -37,7 +37,7 @@ def fit_accelerated(
         if draft.model.points.rows["variable"].any():
             draft = follow_variables(fit_roughly(draft, coarse, _STEPS[0]), coarse)[0]
         if options.distrusts_data and options.reject > 0:
-            rejected = reject_outliers(draft.likelihood, draft.model.total, options.reject)
+            reject_outliers(draft.likelihood, draft.model.total, options.reject)
     if options.fits_points:
         draft = _refined(draft, options, start)
     likelihood, settled = draft.likelihood, draft.settled
@@ -67,9 +67,7 @@ def fit_accelerated(
         history.append(descent.objective)
     model = descent.model
     points = model.points.updated(crowding=model.points.rows["crowding"] * descent.error_ratios)
-    return Fit(
-        best, [value / pixels for value in history], converged, likelihood, model.total, rejected, points
-    )
+    return Fit(best, [value / pixels for value in history], converged, likelihood, model.total, points)
 
 
 def _refined(draft: Draft, options: SolverOptions, start: Start) -> Draft:
@@ -79,7 +77,7 @@ def _refined(draft: Draft, options: SolverOptions, start: Start) -> Draft:
     likelihood = coarse
     if (options.factor, core) != (1, coarse.sigma):
         likelihood = Likelihood(stack, options.factor, core, options.delta)
-        likelihood.drowned = coarse.drowned
+        likelihood.discarded, likelihood.drowned = coarse.discarded, coarse.drowned
         likelihood.vary(variable_light(stack, points))
         latent = likelihood.convolution.resample(np.asarray(latent), coarse.convolution)
     likelihood.allow(coarse.model_variance * options.distrusts_data)

@@ -23,7 +23,4 @@ class Fit(NamedTuple):
     model: Tensor
     """The padded image that ``likelihood`` predicts the frames from."""
 
-    rejected: list[np.ndarray]
-    """For each frame, the flat indices of its rejected pixels."""
-
     points: Points | None = None

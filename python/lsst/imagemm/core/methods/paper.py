@@ -147,4 +147,4 @@ def fit_paper(stack: Stack, options: SolverOptions, start: Start) -> Fit:
     objectives = (np.array(history) + sweep.offset()) / stack.count_usable()
     if not np.isfinite(objectives[-1]):
         raise DivergenceError(len(history) - 1)
-    return Fit(convolution.crop(latent), objectives.tolist(), converged, likelihood, latent, [])
+    return Fit(convolution.crop(latent), objectives.tolist(), converged, likelihood, latent)

@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.spatial
 
 from ...options import SolverOptions
-from ..calibration.outliers import allow_model_error
+from ..calibration.outliers import allow_model_error, find_spikes
 from ..operators.kernels import split_width
 from ..operators.likelihood import Likelihood
 from ..points import catalog, deep, variability
@@ -73,6 +73,10 @@ def prepare(
     if options.distrusts_data or options.fits_points:
         typical = image.copy() if options.start_kind == "median" else sketch(stack, "median")[0]
         stars = find_saturated(stack, typical)
+    if options.distrusts_data and options.reject > 0 and len(spikes := find_spikes(stack, typical)):
+        for frame in range(len(stack)):
+            likelihood.discard(frame, spikes)
+        (image, covered), typical = sketch(stack, options.start_kind), sketch(stack, "median")[0]
     saturated = Points.at(np.array([(star.x, star.y) for star in stars]), len(stack), saturated=True)
     saturated.rows["flux"] = [star.flux for star in stars]
     if options.fits_points:
@@ -174,13 +178,16 @@ def follow_variables(
     scatter = variability.measure_scatter(seen.curves)
     is_new = np.arange(len(probes)) >= len(points)
     variable = variability.varies(seen.curves, scatter, ~is_new)
-    if not (variable.any() or points.rows["variable"].any()):
+    variable &= ~(is_new & _beside_a_stronger(probes, variable, seen.curves.swing, psf_width(seen.deep.psf)))
+    if not (variable.any() or (points.rows["flux"] < 0).any() or points.rows["variable"].any()):
         return draft, lambda: seen.deep, False
     probes = variability.with_swings(probes.updated(variable=variable), seen.curves, scatter)
-    keep = variable | ~is_new
+    # A negative point can only be making up for a neighbour.
+    negative = probes.rows["flux"] + probes.swings.max(axis=1) < 0
+    keep = (variable | ~is_new) & (probes.rows["given"] | ~negative)
     change = np.abs(probes.swings - (points + Points.at(probes.positions[is_new], frames)).swings)
     varied = bool((change > 3 * np.hypot(seen.curves.error, 0.01 * seen.curves.light)).any())
-    moved = probes.select(keep)
+    moved, varied = probes.select(keep), varied or not keep[~is_new].all()
     likelihood.vary(variable_light(stack, moved))
     total = total + bare_image(moved, likelihood) - bare_image(points, likelihood)
     brightest = moved.updated(flux=moved.swings.max(axis=1, initial=0))
@@ -191,6 +198,14 @@ def follow_variables(
         return deep.sweep(likelihood, total, Points.none(frames)).deep if varied else seen.deep
 
     return draft._replace(model=Model(latent, moved, total)), image, varied
+
+
+def _beside_a_stronger(points: Points, variable: np.ndarray, swings: np.ndarray, width: float) -> np.ndarray:
+    """Return which points have a variable close by that changes more, and whose errors they may be showing."""
+    pairs = scipy.spatial.KDTree(points.positions).query_pairs(2 * width, output_type="ndarray")
+    pairs, beside = pairs[variable[pairs].all(axis=1)], np.zeros(len(points), bool)
+    beside[pairs[np.arange(len(pairs)), swings.std(axis=1)[pairs].argmin(axis=1)]] = True
+    return beside
 
 
 def _restart_around_changes(

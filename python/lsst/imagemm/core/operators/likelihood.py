@@ -101,6 +101,9 @@ class Likelihood:
         self.convolution = Convolution(kernels * self.gain[:, None, None], stack.shape, factor)
         self._cache: dict[tuple[str, int, int], Any] = {}
         self._varying: Callable[[int], np.ndarray] | None = None
+        self.discarded = [np.zeros(0, np.int32)] * len(stack)
+        """For each frame, the flat indices of its rejected pixels."""
+
         self.drowned = np.zeros(stack.shape, bool)
         """Where a saturated star's wings leave the data little to say."""
 
@@ -197,6 +200,7 @@ class Likelihood:
     def discard(self, frame: int, pixels: np.ndarray) -> None:
         """Stop using some pixels of a frame, given by their flat indices."""
         weight = self.stack.weights[frame]
+        self.discarded[frame] = np.union1d(self.discarded[frame], pixels[weight.ravel()[pixels] > 0])
         weight.ravel()[pixels] = 0
         self.reweigh(frame, weight)
 

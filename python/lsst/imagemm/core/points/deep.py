@@ -47,13 +47,16 @@ def clipped_mean(stack: Stack, typical: np.ndarray) -> DeepImage:
     """Return a deep image without a model, given the frames' median. Its PSF is only roughly right."""
     mean, peaks = _Mean(stack), stack.psfs.max(axis=(1, 2))
     envelope = scipy.ndimage.maximum_filter(np.abs(typical), 2 * round(psf_width(mean.psf)) + 1)
-    # Only what no seeing can explain is replaced by the median.
+    # Only what no seeing can explain is left out.
     allowances = (1.5 * np.maximum(peaks / np.median(peaks), 1)).astype(np.float32)
     for frame in range(len(stack)):
         image, weight = stack.corrected(frame)
         excess = image - typical
         wild = (np.abs(excess) - allowances[frame] * envelope) * np.sqrt(weight) > _OUTLYING
-        mean.add(frame, np.where(wild, 0, excess), weight)
+        if wild.any():
+            # A flaring star must go whole: what a clip left of it would pass for several.
+            weight = weight * ~scipy.ndimage.maximum_filter(wild, 4 * round(psf_width(mean.psf)) + 1)
+        mean.add(frame, excess, weight)
     return mean.result(typical)
 
 

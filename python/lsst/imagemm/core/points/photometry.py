@@ -12,7 +12,7 @@ import scipy.spatial
 
 from ..stack import Stack
 from .catalog import Points, add_stamps
-from .stamps import Stamps, psf_width, shifted_psfs
+from .stamps import Stamps, glare, psf_width, shifted_psfs
 
 _REACH = 3.0
 """The radius of a point's window, in widths of a typical PSF."""
@@ -47,8 +47,14 @@ class Curves(NamedTuple):
     shift: np.ndarray
     """Indexed (point, frame, 2): the change's offset in x and y, times its flux."""
 
+    crosstalk: np.ndarray
+    """What errors of the neighbours' PSFs could add."""
+
     apart: np.ndarray
     """For each point alone: whether it is the brightest in its window."""
+
+    sharpness: np.ndarray
+    """For each frame alone: its PSF's peak."""
 
 
 class Photometer:
@@ -59,10 +65,18 @@ class Photometer:
         reach = int(np.ceil(_REACH * np.median([psf_width(psf) for psf in stack.psfs])))
         self._stamps = Stamps(points.positions, max(reach, 3), self._psfs.shape[-1], stack.shape)
         shape = len(points), len(stack)
+        self._glare = glare(points.positions, self._psfs.mean(axis=0))
         pairs = scipy.spatial.KDTree(points.positions).query_pairs(1.5 * reach, output_type="ndarray")
         apart = np.ones(len(points), bool)
         apart[pairs[np.arange(len(pairs)), points.rows["flux"][pairs].argmin(axis=1)]] = False
-        self.curves = Curves(*np.zeros((4, *shape)), np.zeros(shape, bool), np.zeros((*shape, 2)), apart)
+        self.curves = Curves(
+            *np.zeros((4, *shape)),
+            np.zeros(shape, bool),
+            np.zeros((*shape, 2)),
+            np.zeros(shape),
+            apart,
+            self._psfs.max(axis=(1, 2)),
+        )
 
     def measure(self, frame: int, model: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Fill a frame's column of `curves`. Return the residual without the points' sound changes."""
@@ -74,6 +88,7 @@ class Photometer:
         normal = _sums(matched, psfs)
         # With so little of the PSF on good pixels, the measure would be one of its wings.
         seen = _sums(psfs, psfs * (weights > 0)) > 0.01 * np.square(self._psfs[frame]).sum()
+        seen &= ~self._points.rows["saturated"] | (weights[:, *(weights.shape[1] // 2,) * 2] > 0)
         variance = np.divide(1, normal, out=np.full_like(normal, np.inf), where=seen & (normal > 0))
         seen = np.isfinite(variance)
         response = np.where(seen, variance, 0)
@@ -102,6 +117,7 @@ class Photometer:
                 curves.shift[active, frame, axis] = _sums(slopes, left[active]) / (curvature + 1e-30)
             residual = residual - (design.T @ (solved * sound[active])).reshape(residual.shape)
         curves.swing[:, frame] = self._points.swings[:, frame] + change
+        curves.crosstalk[:, frame] = self._glare @ np.abs(self._points.rows["flux"] + curves.swing[:, frame])
         curves.error[:, frame], curves.sound[:, frame] = np.sqrt(variance), sound
         return residual.astype(np.float32, copy=False)
 

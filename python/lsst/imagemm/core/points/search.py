@@ -14,6 +14,7 @@ import scipy.spatial
 
 from .blends import FLUX, Blend, BlendFitter, X, Y
 from .catalog import Points, add_stamps
+from .stamps import glare
 
 STRICT = 0.06
 """The size that a point may show through errors of the PSF and a host's cusp: 3% in width."""
@@ -34,12 +35,6 @@ _CONFIDENCE = 2.5
 DETECTION = 6.0
 _PIXEL_ERROR = 0.004
 """The PSF's error in single pixels, as a fraction of the brightest nearby."""
-
-_CONTRAST = 0.025
-"""The faintest companion believed in a point's core, as a fraction of its flux."""
-
-_WING_CONTRAST = 0.3
-"""The same farther out, as a fraction of the point's light there."""
 
 _LINK = 2.4
 """In PSF widths: sources this close are fitted together."""
@@ -89,7 +84,7 @@ class _Source:
 
     def __init__(self, parameters: np.ndarray, origin: int = -1, certain: bool = False) -> None:
         self.parameters, self.origin, self.certain = parameters, origin, certain
-        self.loose = self.is_point = self.frozen = self.judged = False
+        self.loose = self.is_point = self.frozen = self.protected = self.judged = False
         self.shift_error, self.crowding = np.inf, 1.0
 
 
@@ -115,6 +110,7 @@ class _Field:
                 np.array([row["flux"], row["x"], row["y"], 0, 0, 0]), index, known.certain[index]
             )
             source.frozen = source.judged = source.is_point = bool(row["saturated"])
+            source.protected = bool(row["given"])
             source.shift_error = 1e-3 if row["pinned"] else 0.2 * fitter.width if source.certain else np.inf
             self._insert([source])
 
@@ -228,7 +224,8 @@ class _Field:
         signal = flux / np.sqrt(np.abs(blend.covariance[:, FLUX, FLUX]))
         distances = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(blend.sources[:, [X, Y]]))
         hidden = ((distances < _CLOSEST * self._width) & (flux[:, None] < flux)).any(axis=1)
-        idle = (hidden | (signal < 2)) & ~np.array([member.certain for member in group])
+        certain, protected = np.transpose([(member.certain, member.protected) for member in group])
+        idle = (hidden | (signal < np.where(certain, -3, 2))) & ~protected
         return int(np.where(idle, signal, np.inf).argmin()) if idle.any() else None
 
     def _inside(self, x: float, y: float) -> bool:
@@ -312,7 +309,9 @@ class _Field:
         sources = sorted(self._sources, key=lambda source: tuple(source.parameters[[Y, X]]))
         parameters = np.array([source.parameters for source in sources]).reshape(-1, 6)
         certain, is_point = (np.array([getattr(s, name) for s in sources], bool) for name in _VERDICTS)
-        believed = certain | (parameters[:, FLUX] > self._glare(parameters))
+        believed = certain | (
+            parameters[:, FLUX] > glare(parameters[:, [X, Y]], self._deep.psf) @ parameters[:, FLUX]
+        )
         chosen = [source for source, keep in zip(sources, is_point & believed, strict=True) if keep]
         points = Points.at(parameters[is_point & believed][:, [X, Y]], self._known.swings.shape[1])
         for index, source in enumerate(chosen):
@@ -326,17 +325,6 @@ class _Field:
         self._paint(remainder, chosen, -1)
         inner = (slice(self._margin, -self._margin),) * 2
         return Findings(points, parameters[~is_point & believed][:, [X, Y]], remainder[inner])
-
-    def _glare(self, parameters: np.ndarray) -> np.ndarray:
-        """Return the flux that the PSF errors of other sources could mimic at each one."""
-        psf, glare = self._deep.psf, np.zeros(len(parameters))
-        overlap = scipy.signal.fftconvolve(psf, psf[::-1, ::-1])[len(psf) - 1, len(psf) - 1 :]
-        places = parameters[:, [X, Y]]
-        pairs = scipy.spatial.KDTree(places).query_pairs(len(psf) / 2, output_type="ndarray")
-        distance = np.hypot(*(places[pairs[:, 0]] - places[pairs[:, 1]]).T)
-        share = _WING_CONTRAST * np.interp(distance, np.arange(len(overlap)), overlap / overlap[0])
-        np.add.at(glare, pairs, share.clip(0, _CONTRAST)[:, None] * parameters[pairs[:, ::-1], FLUX])
-        return glare
 
 
 _VERDICTS = "certain", "is_point"

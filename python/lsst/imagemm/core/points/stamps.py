@@ -1,11 +1,19 @@
 """A PSF at the sub-pixel positions of many points, and the pixels beneath it."""
 
 import numpy as np
+import scipy.signal
+import scipy.sparse
+import scipy.spatial
 
 from ..operators.kernels import refine
 from ..stack import DX, DY, Stack
 
 _ORDER = 6
+_CONTRAST = 0.025
+"""The faintest companion believed in a point's core, as a fraction of its flux."""
+
+_WING_CONTRAST = 0.3
+"""The same farther out, as a fraction of the point's light there."""
 
 
 def psf_width(psf: np.ndarray) -> float:
@@ -16,6 +24,21 @@ def psf_width(psf: np.ndarray) -> float:
 def shifted_psfs(stack: Stack) -> np.ndarray:
     """Return each frame's PSF, moved by its fitted offset."""
     return refine(stack.psfs, 1, 0, stack.corrections[:, [DX, DY]]).astype(np.float32)
+
+
+def glare(positions: np.ndarray, psf: np.ndarray) -> scipy.sparse.csr_array:
+    """Return the matrix from sources' fluxes to the flux that their PSF errors could mimic at the others."""
+    edge = len(psf) // 2
+    overlap = scipy.signal.fftconvolve(psf, psf[::-1, ::-1])[2 * edge, 2 * edge :]
+    tree = scipy.spatial.KDTree(positions)
+    pairs = tree.sparse_distance_matrix(tree, 3 * edge, output_type="ndarray")
+    pairs = pairs[pairs["i"] != pairs["j"]]
+    # Past the middle of the stamp, the wings are taken to fall as the cube of the radius at most.
+    far = overlap[edge // 2] * (max(edge // 2, 1) / np.maximum(pairs["v"], max(edge // 2, 1))) ** 3
+    share = (
+        _WING_CONTRAST * np.maximum(np.interp(pairs["v"], np.arange(len(overlap)), overlap), far) / overlap[0]
+    )
+    return scipy.sparse.csr_array((share.clip(0, _CONTRAST), (pairs["i"], pairs["j"])), (len(positions),) * 2)
 
 
 class Stamps:

@@ -14,6 +14,9 @@ _LEAST_FLOOR = 0.015
 _STANDARD_SIGNAL = 20.0
 _FEWEST_STANDARDS = 3
 _FEWEST_FOR_FLOOR = 6
+_FRAMES_FOR_TREND = 10, 30, 60
+"""From these numbers of frames, a trend with the seeing of order 1, 2 and 3 is allowed."""
+
 _FALSE_ALARM = 1e-6
 
 
@@ -81,10 +84,16 @@ def stated_errors(curves: Curves, scatter: Scatter) -> np.ndarray:
 def varies(curves: Curves, scatter: Scatter, is_point: np.ndarray) -> np.ndarray:
     """Return which curves are not constant. A source that is not yet a point needs more evidence."""
     floor = np.maximum(1.5 * scatter.floor, _LEAST_FLOOR) * np.where(is_point, 1, 3)[:, None]
-    weight = curves.sound / (scatter.excess * np.hypot(curves.error, floor * curves.light)) ** 2
+    variance = curves.error**2 + (floor * curves.light) ** 2 + (0.3 * curves.crosstalk) ** 2
+    weight = curves.sound / (scatter.excess**2 * variance)
     swing = curves.swing - scatter.gain * curves.light
     count = np.count_nonzero(weight, axis=1)
-    chi2 = weight * (swing - _mean(swing, weight)[:, None]) ** 2
+    # A change that follows the seeing is a host's, a neighbour's or a saturated core's.
+    seeing = np.vander(scipy.stats.rankdata(curves.sharpness) / len(curves.sharpness) - 0.5, 4, True)
+    seeing = seeing[:, : np.searchsorted(_FRAMES_FOR_TREND, len(seeing), "right") + 1]
+    normal = np.einsum("pf,fi,fj->pij", weight, seeing, seeing)
+    trend = np.linalg.pinv(normal, hermitian=True) @ ((weight * swing) @ seeing)[..., None]
+    chi2 = weight * (swing - trend[..., 0] @ seeing.T) ** 2
     limit = scipy.stats.chi2.isf(_FALSE_ALARM, np.maximum(count - 1, 1))
     # With hundreds of frames, errors a little too small would pass the first test alone.
     limit = np.maximum(limit, np.minimum(2.0 * count, count + 150))
