@@ -44,7 +44,7 @@ def by_starred(data: Exposures, places: np.ndarray) -> tuple[np.ndarray, np.ndar
     unit = data.images.max()
     images, variances, (x, y) = data.images / unit, data.variances / unit**2, places.T - SIDE // 2
     model, first, upper, lower, fixed = setup_model(
-        images, variances, narrow, x, y, FACTOR, np.full(4 * visits, 150.0)
+        images, variances, narrow, x, y, FACTOR, np.full(4 * visits, np.median(images.sum(axis=(1, 2))) / 6)
     )
     fixed["kwargs_analytic"] |= {key: first["kwargs_analytic"][key] for key in ("dx", "dy")}
     descent = {"max_iterations": 1000, "init_learning_rate": 1e-2, "schedule_learning_rate": True}
@@ -56,13 +56,13 @@ def by_starred(data: Exposures, places: np.ndarray) -> tuple[np.ndarray, np.ndar
             variances,
             narrow,
             FACTOR,
-            kwargs_optim_list=[{}, descent, descent | {"init_learning_rate": 1e-3}],
+            kwargs_optim_list=[{}, descent, descent | {"init_learning_rate": 1e-3, "max_iterations": 500}],
             lambda_hf=1.0,
             verbose=False,
         )[3][-1]
-    epochs = np.array([model.getDeconvolved(best, epoch) for epoch in range(visits)]) * unit / FACTOR**2
-    amplitudes = np.reshape(best["kwargs_analytic"]["a"], (visits, -1)).T
-    curves = amplitudes * (epochs[:, 0] - epochs[:, 1]).sum() / amplitudes.sum()
+    epochs = np.array([model.getDeconvolved(best, epoch) for epoch in range(visits)])
+    curves = np.reshape(best["kwargs_analytic"]["a"], (visits, -1)).T * model.scale * unit
+    epochs *= curves.sum() / (epochs[:, 0] - epochs[:, 1]).sum()
     return scipy.ndimage.gaussian_filter(
         epochs[:, 0].mean(axis=0), np.sqrt(SIGMA**2 - _STARRED_SIGMA**2)
     ), curves

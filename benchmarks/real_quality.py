@@ -12,9 +12,9 @@ from skimage.registration import phase_cross_correlation
 
 from lsst.imagemm import restore
 from lsst.imagemm.core.operators.kernels import pad_to_square, refine
-from lsst.imagemm.inputs.exposure_list import read_list
 from lsst.imagemm.inputs.mask_planes import DEFAULT_BAD
-from lsst.imagemm.inputs.plain_frames import read_frame
+from lsst.imagemm.inputs.plain.exposure_list import read_list
+from lsst.imagemm.inputs.plain.frames import read_frame
 from lsst.imagemm.options import SolverOptions
 from lsst.imagemm.registration.geometry import Grid
 from lsst.imagemm.registration.register import RegisteredFrames

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .arrays import Restoration, restore
 from .errors import DivergenceError, InputError
+from .verdict import Verdict
 
 if TYPE_CHECKING:
     from .tasks.compare import CompareImageMMConfig, CompareImageMMTask
@@ -21,6 +22,7 @@ __all__ = [
     "ImageMMTask",
     "InputError",
     "Restoration",
+    "Verdict",
     "restore",
 ]
 __version__ = "1.0.0"

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .array_inputs import as_array, own_variances, unit_of
 from .core.calibration import weights
 from .core.calibration.record import Calibration, Piece
 from .core.operators import kernels
@@ -17,6 +18,7 @@ from .core.stack import SKY, Stack, frame_statistics, weighted_mean
 from .errors import InputError
 from .limits import check_frame_count, check_image_shape
 from .options import DEFAULTS, SolverOptions
+from .verdict import Verdict, judge, psf_fwhm
 
 if TYPE_CHECKING:
     import astropy.table
@@ -71,10 +73,16 @@ class Restoration:
     """``["flux"]`` and ``["flux_err"]``, indexed (point, frame). Where a frame has no data for a point, the
     flux is NaN and its error infinite."""
 
+    verdict: Verdict = dataclasses.field(default_factory=Verdict)
+    """Whether the result should be trusted, and if not, why and what to try."""
+
+    unit: Any = None
+    """The astropy unit of the fluxes, if the images had one."""
+
 
 def restore(
-    images: ArrayLike,
-    variances: ArrayLike,
+    images: ArrayLike | Sequence[Any],
+    variances: ArrayLike | None,
     psfs: ArrayLike | Sequence[ArrayLike],
     good: ArrayLike | None = None,
     *,
@@ -100,10 +108,12 @@ def restore(
     Parameters
     ----------
     images
-        The exposures, indexed (frame, y, x), on one flux scale.
+        The exposures, indexed (frame, y, x), on one flux scale. Masked arrays, quantities and
+        ``CCDData``, or lists of them, keep their masks and units.
     variances
         Their variances, or anything that broadcasts to their shape. A pixel whose value or variance
-        is not finite, or whose variance is not positive, is left out.
+        is not finite, or whose variance is not positive, is left out. `None` takes the uncertainties
+        of ``CCDData``.
     psfs
         A stamp for each frame, of any sum and size, centred on its geometric centre.
     good
@@ -173,6 +183,19 @@ def restore(
         curves[name] *= unit
     # Only units so extreme that a variance would leave float32's range need more.
     dtype: Any = np.float32 if 1e-15 < unit < 1e15 else np.float64
+    verdict = judge(
+        tallies=result.tallies,
+        unconverged=(options.stops_early and not result.converged, 1),
+        skipped=[
+            *calibration.refused.values(),
+            *["It has no usable pixels."] * (len(used) - len(calibration.psf)),
+        ],
+        fwhms=[psf_fwhm(psf) for psf in stack.psfs],
+        doubts=[],
+        calibration=calibration,
+    )
+    if not verdict.trusted:
+        _LOG.warning("%s", verdict)
     return Restoration(
         latent=result.latent.astype(dtype) * unit,
         restored=result.restored.astype(dtype) * unit,
@@ -185,6 +208,8 @@ def restore(
         frames=frames,
         points=_table(table),
         light_curves=curves,
+        verdict=verdict,
+        unit=unit_of(images),
     )
 
 
@@ -195,7 +220,7 @@ def _table(rows: np.ndarray) -> "astropy.table.Table":
 
 
 def _check_positions(positions: Any, shape: tuple[int, int], options: SolverOptions) -> np.ndarray:
-    rows = np.atleast_2d(_as_frames("positions", positions)).astype(float)
+    rows = np.atleast_2d(as_array("positions", positions)).astype(float)
     if not rows.size:
         return np.zeros((0, 2))
     if rows.ndim != 2 or rows.shape[1] != 2:
@@ -206,35 +231,21 @@ def _check_positions(positions: Any, shape: tuple[int, int], options: SolverOpti
     return rows
 
 
-def _as_frames(name: str, values: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    try:
-        array = np.ma.filled(values, np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"the dtype is {array.dtype}")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be real numbers in frames of one shape: {error}") from error
-    if shape is None:
-        return array
-    if array.ndim == 1:
-        array = array[:, None, None]
-    try:
-        return np.broadcast_to(array, shape)
-    except ValueError:
-        raise InputError(f"{name} has shape {np.shape(values)}, but the images have {shape}.") from None
-
-
 def _make_stack(
     images: Any, variances: Any, psfs: Any, good: Any, options: SolverOptions
 ) -> tuple[Stack, np.ndarray, np.ndarray, float]:
     """Return the usable frames, which those are, their variance scales, and their new unit of flux."""
-    images = _as_frames("images", images)
+    flux_unit, variances = unit_of(images), own_variances(images) if variances is None else variances
+    images = as_array("images", images, unit=flux_unit)
     if images.ndim != 3 or not len(images):
         raise InputError(f"images has shape {images.shape}; it must be (frames, rows, columns).")
     check_frame_count(len(images))
     check_image_shape(images.shape[1:], "Each image")
     check_image_shape(tuple(side * options.factor for side in images.shape[1:]), "The latent")
-    variances = _as_frames("variances", variances, images.shape)
-    good = None if good is None else _as_frames("good", good, images.shape).astype(bool, copy=False)
+    variances = as_array("variances", variances, images.shape, None if flux_unit is None else flux_unit**2)
+    good = (
+        None if good is None else as_array("good", good, images.shape, blank=False).astype(bool, copy=False)
+    )
     psfs = list(psfs) if np.iterable(psfs) else []
     if len(psfs) != len(images):
         raise InputError(f"psfs must be {len(images)} stamps, one for each image.")
@@ -257,9 +268,14 @@ def _make_stack(
             _LOG.warning("Frame %d has no usable pixels and is left out.", index)
             continue
         if scale != 1:
-            _LOG.warning("Frame %d is noisier than its variance says; scaled by %.3g.", index, scale)
+            _LOG.warning(
+                "Frame %d is %s than its variance says; scaled by %.3g.",
+                index,
+                "noisier" if scale > 1 else "less noisy",
+                scale,
+            )
         try:
-            stamps.append(kernels.normalize(_as_frames("psfs", psfs[index])))
+            stamps.append(kernels.normalize(as_array("psfs", psfs[index])))
         except InputError as error:
             raise InputError(f"Frame {index}: {error}") from None
     if not used.all():
@@ -280,7 +296,7 @@ def _noise_unit(variances: np.ndarray, good: np.ndarray | None) -> float:
 
 
 def _check_start(start: Any, shape: tuple[int, int], factor: int) -> np.ndarray:
-    given, expected = _as_frames("start", start).astype(float), (shape[0] * factor, shape[1] * factor)
+    given, expected = as_array("start", start).astype(float), (shape[0] * factor, shape[1] * factor)
     if given.shape not in ((), expected):
         raise InputError(f"start has shape {given.shape}, but the latent has {expected}.")
     if not np.isfinite(given).all():

@@ -1,6 +1,11 @@
 """The errors that ImageMM raises on purpose."""
 
+import errno
+import gzip
+
 __all__ = ["DivergenceError", "InputError"]
+
+_TRANSPORTS = {"botocore", "httpcore", "httpx", "requests", "sqlalchemy", "urllib3"}
 
 
 class InputError(ValueError):
@@ -16,3 +21,16 @@ class DivergenceError(ArithmeticError):
 
     def __str__(self) -> str:
         return f"The solver diverged at iteration {self.iteration}: its objective is not finite."
+
+
+def is_io_failure(error: BaseException | None) -> bool:
+    """Return whether an error, or one behind it, came from storage or a network and not from the contents."""
+    while error is not None:
+        # A seek to where a damaged header points is "invalid"; readers raise a bare OSError for damage.
+        if isinstance(error, OSError) and not isinstance(error, gzip.BadGzipFile):
+            if error.errno != errno.EINVAL and (error.errno is not None or type(error) is not OSError):
+                return True
+        elif type(error).__module__.split(".")[0] in _TRANSPORTS:
+            return True
+        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+    return False

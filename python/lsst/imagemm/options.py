@@ -146,6 +146,11 @@ class SolverOptions:
         return (100 if self.is_paper else 20) if self.max_iter is None else self.max_iter
 
     @property
+    def stops_early(self) -> bool:
+        """Whether the fit is meant to end by converging."""
+        return self.tolerance > 0
+
+    @property
     def tolerance(self) -> float:
         """``tol`` with its default filled in."""
         return (1e-5 if self.is_paper else 0.01) if self.tol is None else self.tol

@@ -1,5 +1,6 @@
 """AB magnitudes and nanojanskys."""
 
+NJY = "nJy"
 NJY_ZERO_POINT = 31.4
 
 

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import astropy.wcs
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.ast_wcs import AstWcs
+from ..inputs.ast_wcs import AstWcs, parse_wcs
 from ..inputs.fits import FitsName
 from ..limits import check_image_shape
 from ..registration.geometry import Box, unit_vectors
@@ -43,10 +42,13 @@ class GridRequest:
         if self.center or self.size or self.pixel_scale:
             raise InputError("--grid cannot be combined with --center, --size or --pixel-scale.")
         pixels, header, _ = FitsName(self.like).read("image")
-        AstWcs.from_header(header)
-        return dict(astropy.wcs.WCS(header, naxis=2, fix=False).to_header(relax=True)), Box(
-            0, 0, *pixels.shape[::-1]
-        )
+        # A grid needs no lookup tables, and could not store them.
+        smooth = {
+            key: value
+            for key, value in header.items()
+            if not key.startswith(("CPDIS", "D2IM", "DP1", "DP2", "CPERR", "COMMENT", "HISTORY")) and key
+        }
+        return dict(parse_wcs(smooth).to_header(relax=True)), Box(0, 0, *pixels.shape[::-1])
 
     def _around(self, footprints: Sequence[Footprint]) -> tuple[dict[str, Any], Box]:
         ra, dec = (np.concatenate([footprint[axis] for footprint in footprints]) for axis in (0, 1))

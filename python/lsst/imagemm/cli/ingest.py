@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lsst import sphgeom
 from lsst.daf.butler import Butler, DatasetRef, DatasetType, FileDataset, Timespan
@@ -12,9 +12,9 @@ from lsst.images import VisitImage
 from lsst.images.serialization import open_archive
 from lsst.resources import ResourcePath
 
-from ..errors import InputError
+from ..errors import InputError, is_io_failure
 from ..inputs import lsst_images, patch_grid, timing
-from ..inputs.ast_wcs import AstWcs, ProjectionWcs
+from ..inputs.ast_wcs import AstWcs, ProjectionWcs, parse_wcs
 from ..registration.detector import Timing
 from ..registration.geometry import Box, Wcs, pixel_sides, unit_vectors
 from ..registration.placement import check_not_singular
@@ -25,6 +25,16 @@ from .sources import INSTRUMENT, VISIT_LIMIT, Source, digest
 _LOG = logging.getLogger(__name__)
 
 _FINGERPRINT = "IMM_HASH"
+
+
+class Ingested(NamedTuple):
+    """What became of one source."""
+
+    name: str
+    visit: int
+    detector: int
+    failure: str
+    """Why it could not be ingested; its visit and detector are then -1."""
 
 
 def open_repository(root: str) -> Butler:
@@ -41,8 +51,8 @@ def ingest(
     skymap: str,
     request: GridRequest,
     overwrite: bool,
-) -> None:
-    """Ingest what is not there yet. An unusable exposure is skipped with a warning."""
+) -> list[Ingested]:
+    """Ingest what is not there yet, and say what became of each. An unusable one is skipped with a warning."""
     butler.collections.register(collection)
     for name, dimensions, storage_class in (
         ("calexp", ("instrument", "visit", "detector"), "VisitImage"),
@@ -51,7 +61,7 @@ def ingest(
         butler.registry.registerDatasetType(
             DatasetType(name, dimensions, storage_class, universe=butler.dimensions)
         )
-    footprints, failures, added = [], [], 0
+    footprints, failures, added, results = [], [], 0, []
     for source in with_progress(sources, len(sources), "Ingesting"):
         try:
             image = source.load()
@@ -60,12 +70,18 @@ def ingest(
             if not re.fullmatch(r"[\w+-][\w.+-]{0,31}", image.band, re.ASCII):
                 raise InputError(f"Its band {image.band!r} must be at most 32 letters, digits or . _ + -.")
         except InputError as error:
+            if is_io_failure(error):
+                raise
+            results.append(Ingested(source.name, -1, -1, str(error)))
             failures.append(f"{source.name}: {error}")
             if len(sources) > 1:
                 _LOG.warning("Skipping %s", failures[-1])
             continue
         footprints.append(Footprint(*wcs.pixel_to_sky(*box.outline()), pixel_sides(wcs, *box.center).mean()))
-        added += _put(butler, source, image, _region(wcs, box), collection, overwrite)
+        frame = image.sky_projection.pixel_frame
+        visit = int(source.fingerprint, 16) % VISIT_LIMIT if frame.visit is None else frame.visit
+        results.append(Ingested(source.name, visit, frame.detector, ""))
+        added += _put(butler, source, image, results[-1], _region(wcs, box), collection, overwrite)
     if not footprints:
         raise InputError(f"No input is usable. {failures[0]}")
     _LOG.info(
@@ -75,6 +91,7 @@ def ingest(
         len(failures),
     )
     _ensure_grid(butler, footprints, collection, skymap, request)
+    return results
 
 
 def _region(wcs: Wcs, box: Box) -> sphgeom.ConvexPolygon:
@@ -83,22 +100,27 @@ def _region(wcs: Wcs, box: Box) -> sphgeom.ConvexPolygon:
 
 
 def _put(
-    butler: Butler, source: Source, image: VisitImage, region: Any, collection: str, overwrite: bool
+    butler: Butler,
+    source: Source,
+    image: VisitImage,
+    entry: Ingested,
+    region: Any,
+    collection: str,
+    overwrite: bool,
 ) -> bool:
     """Store an exposure; return whether it was new."""
-    frame = image.sky_projection.pixel_frame
-    visit = int(source.fingerprint, 16) % VISIT_LIMIT if frame.visit is None else frame.visit
-    data_id = {"instrument": INSTRUMENT, "visit": visit, "detector": frame.detector}
+    _, visit, detector, _ = entry
+    data_id = {"instrument": INSTRUMENT, "visit": visit, "detector": detector}
     if existing := butler.find_dataset("calexp", data_id, collections=collection):
         if _stored_fingerprint(butler.getURI(existing), source) == source.fingerprint:
             return False
         if not overwrite:
             raise InputError(
-                f"{source.name} is visit {visit} detector {frame.detector}, which {collection} "
+                f"{source.name} is visit {visit} detector {detector}, which {collection} "
                 "already has with other contents or settings. Use --overwrite to replace it."
             )
         butler.pruneDatasets([existing], purge=True, unstore=True, disassociate=True)
-    _LOG.info("%s is visit %d detector %d.", Path(source.name).name, visit, frame.detector)
+    _LOG.info("%s is visit %d detector %d.", Path(source.name).name, visit, detector)
     image.metadata[_FINGERPRINT] = source.fingerprint
     with butler.transaction():
         _register_dimensions(butler, data_id, image.band, region, lsst_images.timing_of(image))
@@ -169,7 +191,7 @@ def _ensure_grid(
             raise InputError(
                 f"The grid {skymap!r} exists and is not the one asked for; name a new one with --skymap."
             )
-        wcs = AstWcs.from_header(header)
+        wcs = AstWcs.like(parse_wcs(header), whole)
         if outside := sum(not _overlaps(wcs, whole, footprint) for footprint in footprints):
             _LOG.warning(
                 "%d exposures lie outside the existing grid %r; --skymap makes a new one.", outside, skymap
@@ -177,7 +199,7 @@ def _ensure_grid(
         return
     header, whole = request.resolve(footprints)
     wcs, patches, tract = (
-        AstWcs.from_header(header),
+        AstWcs.like(parse_wcs(header), whole),
         list(request.patches(whole)),
         {"skymap": skymap, "tract": 0},
     )

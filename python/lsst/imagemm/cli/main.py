@@ -158,6 +158,7 @@ def run(
 ) -> None:
     """Restore exposures, and write the latent, restored and coadded images as FITS and PNG."""
     _show_progress()
+    from .run import make_pipeline
     from .run import run as run_all
     from .sources import find_sources
 
@@ -173,8 +174,12 @@ def run(
     cores = cores or (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
-    for picture in run_all(find_sources(inputs, sky_subtracted), output, request, settings, cores, overwrite):
+    make_pipeline(settings)
+    results = run_all(find_sources(inputs, sky_subtracted), output, request, settings, cores, overwrite)
+    for picture, _ in results.values():
         click.echo(f"The picture is {picture}; the FITS images are beside it.")
+    for band, (_, verdict) in results.items():
+        click.echo(f"Band {band}: {verdict}")
 
 
 @cli.command()

@@ -1,5 +1,6 @@
 """The INPUT files of the command line, recognised by their contents."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -8,16 +9,20 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lsst.images import VisitImage
 from lsst.images.serialization import read_archive
 
-from ..errors import InputError
+from ..errors import InputError, is_io_failure
 from ..inputs import lsst_images
 from ..inputs.afw_files.exposure import read_exposure, read_identity
-from ..inputs.exposure_list import ListedExposure, read_list
 from ..inputs.fits import FitsName, open_fits
-from ..inputs.plain_frames import read_frame
+from ..inputs.plain import cards
+from ..inputs.plain.exposure_list import ListedExposure, read_list
+from ..inputs.plain.frames import read_frame
 from ..limits import check_frame_count
+from ..tasks.workers import with_progress
 
 _LOG = logging.getLogger(__name__)
 
@@ -68,18 +73,39 @@ def find_sources(paths: Sequence[Path], sky_subtracted: bool) -> list[Source]:
             as_is = path if kind == "lsst.images" and path.suffix == ".fits" else None
             sources.append(Source(str(path), digest(path), functools.partial(load, path), as_is))
     check_frame_count(len(sources) + len(rows))
-    if uncalibrated := [row for row in rows if row.zeropoint is None]:
-        if sources or len(uncalibrated) < len(rows):
-            raise InputError(f"{uncalibrated[0].image} has no zeropoint, though other inputs are calibrated.")
-        _LOG.warning("No zeropoint is given, so one count is taken as 1 nJy: fluxes are not calibrated.")
-    for row in rows:
+    scales = _common_scales(rows, bool(sources))
+    for row, scale in with_progress(zip(rows, scales, strict=True), len(rows), "Checking"):
         files = [part for file in row.files for part in (file.path, file.extension)]
         sky = [] if row.fitted_sky is None else [row.fitted_sky]
         fingerprint = digest(*files, row.weight is None, row.zeropoint, row.band, sky_subtracted, *sky)
-        sources.append(
-            Source(str(row.image), fingerprint, functools.partial(_load_frame, row, sky_subtracted))
-        )
+        load = functools.partial(_load_frame, row, sky_subtracted, scale)
+        sources.append(Source(str(row.image), fingerprint, load))
     return sources
+
+
+def _common_scales(rows: Sequence[ListedExposure], others_calibrated: bool) -> list[tuple[float, str] | None]:
+    """Return, unless the frames are calibrated, the factor and unit that bring each to one exposure time."""
+    units = {}
+    for index, row in enumerate(rows):
+        # A file that cannot be read is skipped when its turn comes.
+        with contextlib.suppress(InputError):
+            if row.zeropoint is None:
+                units[index] = cards.units(row.image.cards())
+    if not (bare := [index for index, own in units.items() if own.zero_point is None]):
+        return [None] * len(rows)
+    if others_calibrated or any(row.zeropoint is not None for row in rows):
+        raise InputError(f"{rows[bare[0]].image} has no zeropoint, though other inputs are calibrated.")
+    if len(bare) < len(units):
+        _LOG.warning("%s has no zero point, so those in other headers are not used.", rows[bare[0]].image)
+    times = [own.seconds for own in units.values() if own.seconds > 0]
+    seconds, are_rates = float(np.median(times or [1])), all(own.is_rate for own in units.values())
+    unit = "count/s" if are_rates else "count"
+    factors = {
+        i: seconds if own.is_rate else np.nan_to_num(seconds / own.seconds, nan=1) for i, own in units.items()
+    }
+    per = "" if are_rates or not times else f" in {seconds:g} s"
+    _LOG.warning("No zero point is given, so fluxes are not calibrated: their unit is %s%s.", unit, per)
+    return [(1.0 if are_rates else float(factors.get(index, 1)), unit) for index in range(len(rows))]
 
 
 def _kind(path: Path) -> str:
@@ -87,15 +113,21 @@ def _kind(path: Path) -> str:
         start = file.read(6)
     if start[:1] == b"{":
         return "lsst.images"
-    if start != b"SIMPLE" and start[:2] != b"\x1f\x8b" and not {".fits", ".fit", ".fz"} & set(path.suffixes):
+    if (
+        start != b"SIMPLE"
+        and not start.startswith((b"\x1f\x8b", b"BZh"))
+        and not {".fits", ".fit", ".fz"} & set(path.suffixes)
+    ):
         return "list"
     with open_fits(path) as hdus:
         header = hdus[0].header
-    return "lsst.images" if "INDXADDR" in header else "afw" if "AR_HDU" in header else "plain"
+        # Cutout services keep afw's cards, but not the tables that they point to.
+        is_afw = "AR_HDU" in header and any(not hdu.is_image for hdu in hdus)
+    return "lsst.images" if "INDXADDR" in header else "afw" if is_afw else "plain"
 
 
-def _load_frame(row: ListedExposure, sky_subtracted: bool) -> VisitImage:
-    detector, band = read_frame(row, sky_subtracted)
+def _load_frame(row: ListedExposure, sky_subtracted: bool, scale: tuple[float, str] | None) -> VisitImage:
+    detector, band = read_frame(row, sky_subtracted, scale)
     visit = _numbered(row.image.path, row.image.extension)
     return lsst_images.to_visit_image(detector, instrument=INSTRUMENT, visit=visit, detector=0, band=band)
 
@@ -121,5 +153,7 @@ def _load_visit_image(path: Path) -> VisitImage:
     except InputError:
         raise
     except Exception as error:  # A damaged file fails in whatever way its reader does.
+        if is_io_failure(error):
+            raise
         raise InputError(f"It cannot be read, and may be truncated: {error}") from error
     raise InputError(f"It is a {type(image).__name__}, not a VisitImage.")

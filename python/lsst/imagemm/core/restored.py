@@ -26,7 +26,7 @@ _BRIGHT = 300.0
 
 
 def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float) -> np.ndarray:
-    """Add the mean residual ``excess``, whose weight is ``depth``, to a latent whose PSF is ``sigma`` wide."""
+    """Add the mean residual ``excess``, of weight ``depth``, to a latent whose PSF is ``sigma`` wide."""
     stack, convolution = fit.likelihood.stack, fit.likelihood.convolution
     factor, psf = convolution.factor, np.average(stack.psfs, 0, stack.levels).astype(np.float32)
     restored, width = fit.latent.copy(), psf_width(psf)

@@ -45,7 +45,7 @@ class Stack:
     """Square, odd-sided stamps; one unit of latent flux makes a stamp."""
 
     levels: np.ndarray
-    """Each frame's typical weight."""
+    """Each frame's typical weight, once corrected."""
 
     corrections: np.ndarray
     """For each frame: its sources' offset (DX, DY), their relative excess of flux (SCALE) and its SKY."""
@@ -84,13 +84,16 @@ class Stack:
         parts = {name: getattr(self, name)[frames] for name in ("psfs", "levels", "corrections")}
         return dataclasses.replace(self, images=images, weights=weights, **parts)
 
-    def corrected(self, frames: Any, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Return the images and weights of a frame, or of several, with their sky and scale taken out."""
-        images, weights = self.images[frames, rows], self.weights[frames, rows]
+    def corrected_images(self, frames: int | slice, rows: slice = slice(None)) -> np.ndarray:
+        """Return the image of a frame, or of several, with its sky and scale taken out."""
         scale, sky = (self.corrections[frames, n, None, None].astype(np.float32) for n in (SCALE, SKY))
-        if scale.any() or sky.any():
-            return (images - sky) / (1 + scale), weights * (1 + scale) ** 2
-        return images, weights
+        images = self.images[frames, rows]
+        return (images - sky) / (1 + scale) if scale.any() or sky.any() else images
+
+    def corrected_weights(self, frames: int | slice) -> np.ndarray:
+        """Return the weights that go with `corrected_images`."""
+        scale = self.corrections[frames, SCALE, None, None].astype(np.float32)
+        return self.weights[frames] * (1 + scale) ** 2 if scale.any() else self.weights[frames]
 
     def depth(self) -> np.ndarray:
         """Return the number of frames with data at each pixel."""
@@ -132,7 +135,9 @@ def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
     """Return the inverse-variance mean of the frames and its weight."""
     total, weight = np.zeros((2, *stack.shape), np.float32)
     for chunk in stack.chunks():
-        for image, frame_weight in zip(stack.images[chunk], stack.weights[chunk], strict=True):
+        for image, frame_weight in zip(
+            stack.corrected_images(chunk), stack.corrected_weights(chunk), strict=True
+        ):
             total += image * frame_weight
             weight += frame_weight
     return np.divide(total, weight, out=total, where=weight > 0), weight
@@ -144,8 +149,7 @@ def median(stack: Stack) -> np.ndarray:
 
     def fill(strips: list[slice]) -> None:
         for rows in strips:
-            images, weights = stack.corrected(slice(None), rows)
-            usable = weights > 0
+            images, usable = stack.corrected_images(slice(None), rows), stack.weights[:, rows] > 0
             values = np.ascontiguousarray(np.moveaxis(np.where(usable, images, np.inf), 0, -1))
             values.sort(axis=-1)
             count = usable.sum(axis=0)[..., None]
@@ -192,9 +196,9 @@ def coadd(stack: Stack, frame_weights: Sequence[float]) -> tuple[np.ndarray, np.
     total, weight, spread = np.zeros((3, *stack.shape), np.float32)
     largest = max(frame_weights)
     for index, frame_weight in enumerate(frame_weights):
-        inverse = stack.weights[index]
+        inverse = stack.corrected_weights(index)
         share = np.float32(frame_weight / largest) * (inverse > 0)
-        total += share * stack.images[index]
+        total += share * stack.corrected_images(index)
         weight += share
         spread += share**2 / np.maximum(inverse, np.float32(1e-37))
     covered = weight > 0

@@ -13,21 +13,32 @@ import astropy.io.fits
 import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
-from ..errors import InputError
+from ..errors import InputError, is_io_failure
 from ..limits import check_image_shape
+from .mask_planes import TO_AFW
 
 _EXTENSION_NAMES = {
     "image": {"IMAGE", "SCI", "SCIENCE"},
-    "variance": {"VARIANCE", "VAR"},
-    "weight": {"WEIGHT", "WHT", "WGT", "INVVAR", "IVAR"},
-    "mask": {"MASK", "MSK", "DQ", "FLAGS"},
-    "psf": {"PSF"},
+    "variance": {"VARIANCE", "VAR", "STAT"},
+    "error": {"ERR", "ERROR", "ERRORS", "SIGMA", "RMS", "NOISE", "STDDEV", "UNC", "UNCERT", "UNCERTAINTY"},
+    "weight": {"WEIGHT", "WEIGHTS", "WHT", "WGT", "INVVAR", "IVAR"},
+    "mask": {"MASK", "MSK", "DQ", "FLAG", "FLAGS", "BPM", "QUALITY", "QUAL"},
+    "psf": {"PSF", "DET_SAMP"},
 }
+_UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
+
+
+def role_of(header: astropy.io.fits.Header) -> str | None:
+    """Return the role that an extension's name gives it."""
+    labels = {str(header.get(key, "")).strip().upper() for key in ("EXTTYPE", "EXTNAME")}
+    role = next((role for role, names in _EXTENSION_NAMES.items() if labels & names), None)
+    # This is how a CCDData says what its uncertainty is.
+    return _UNCERTAINTIES.get(header.get("UTYPE", ""), role)
 
 
 @contextlib.contextmanager
 def open_fits(path: Path | str) -> Iterator[astropy.io.fits.HDUList]:
-    """Open a file; any failure to read it, then or later, is an `InputError` that names it."""
+    """Open a file; damage, found then or later, is an `InputError` that names it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyUserWarning)
@@ -36,9 +47,11 @@ def open_fits(path: Path | str) -> Iterator[astropy.io.fits.HDUList]:
                 yield hdus
     except InputError:
         raise
-    except FileNotFoundError:
-        raise InputError(f"{path} does not exist.") from None
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist.") from error
     except (OSError, EOFError, ValueError, TypeError, LookupError, AstropyUserWarning, zlib.error) as error:
+        if is_io_failure(error):
+            raise
         raise InputError(f"{path} is truncated, damaged or not FITS: {error}") from error
 
 
@@ -65,26 +78,69 @@ class FitsName:
         with open_fits(self.path) as hdus:
             hdu = self._choose(hdus, role)
             shape = tuple(hdu.shape[-2:] if set(hdu.shape[:-2]) <= {1} else hdu.shape)
+            if len(shape) > 2:
+                raise InputError(
+                    f"{self} is a cube of shape {shape}, not one image in one band. Save its planes as frames."
+                )
             check_image_shape(shape, str(self))
             return hdu.data.reshape(shape), hdu.header, hdus[0].header
 
+    def cards(self) -> dict[str, Any]:
+        """Return the image's cards, with the primary header's beneath them."""
+        with open_fits(self.path) as hdus:
+            return {**hdus[0].header, **self._choose(hdus, "image").header}
+
+    def companions(self) -> dict[str, Self]:
+        """Return, by their roles, the extensions that belong to this image and have its shape."""
+        with open_fits(self.path) as hdus:
+            image, found = self._choose(hdus, "image"), {}
+            is_alone = (
+                sum(
+                    hdu.is_image and len(hdu.shape) > 1 and role_of(hdu.header) == role_of(image.header)
+                    for hdu in hdus
+                )
+                == 1
+            )
+            for index, hdu in enumerate(hdus):
+                is_own = is_alone or ("EXTVER" in image.header and hdu.ver == image.ver)
+                if (
+                    hdu is not image
+                    and hdu.is_image
+                    and hdu.shape == image.shape
+                    and is_own
+                    and (role := role_of(hdu.header))
+                ):
+                    found.setdefault(role, type(self)(self.path, index))
+            return found
+
     def _choose(self, hdus: astropy.io.fits.HDUList, role: str) -> Any:
         images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2]
+        tables = (
+            [hdu for hdu in hdus if not hdu.is_image and hasattr(hdu, "columns")] if role == "image" else []
+        )
+        if any({"TIME", "FLUX", "CADENCENO"} <= set(hdu.columns.names) for hdu in tables):
+            raise InputError(
+                f"{self.path} is a target pixel file or a light curve of Kepler or TESS: a time series in a "
+                "table, not a sky image."
+            )
         if self.extension is not None:
             with contextlib.suppress(LookupError):
                 if hdus[self.extension] in images:
                     return hdus[self.extension]
             raise InputError(f"{self.path} has no image in extension {self.extension}.")
         if not images:
-            raise InputError(f"{self.path} holds no image; it may be truncated.")
-        labels = [str(hdu.header.get("EXTTYPE", hdu.name)).strip().upper() for hdu in images]
-        named = [hdu for hdu, label in zip(images, labels, strict=True) if label in _EXTENSION_NAMES[role]]
-        if (
-            not named
-            and role == "image"
-            and any(labels == [name] for names in _EXTENSION_NAMES.values() for name in names)
-        ):
-            raise InputError(f"{self.path} holds only a {labels[0]} extension; it may be truncated.")
+            held = "tables, but no image" if len(hdus) > 1 else "no image; it may be truncated"
+            raise InputError(f"{self.path} holds {held}.")
+        roles = [role_of(hdu.header) for hdu in images]
+        wanted = [role, "error"] if role == "variance" else [role]
+        named = next(
+            filter(None, ([h for h, r in zip(images, roles, strict=True) if r == name] for name in wanted)),
+            [],
+        )
+        if not named and role == "image":
+            named = [hdu for hdu, other in zip(images, roles, strict=True) if other is None]
+            if not named:
+                raise InputError(f"{self.path} holds only a {images[0].name} extension; it may be truncated.")
         if len(choice := named or images) > 1:
             raise InputError(
                 f"{self.path} holds {len(choice)} images; say which is the {role}, as in "
@@ -94,5 +150,9 @@ class FitsName:
 
 
 def mask_bits(header: astropy.io.fits.Header) -> dict[str, int]:
-    """Return the planes that afw's cards name, with their bit numbers."""
-    return {key[3:]: int(bit) for key, bit in header.items() if key.startswith("MP_")}
+    """Return the planes that the cards of afw or of lsst.images name, with their bit numbers."""
+    bits = {key[3:]: int(bit) for key, bit in header.items() if key.startswith("MP_")}
+    for key, name in header.items():
+        if key.startswith("MSKN") and (value := header.get("MSKM" + key[4:])):
+            bits[TO_AFW.get(name, name)] = int(value).bit_length() - 1
+    return bits

@@ -14,9 +14,15 @@ from lsst.images.psfs import PiffWrapper
 from ..errors import InputError
 from ..registration.detector import Detector, Field, Pixels, Timing, constant
 from ..registration.geometry import Box
+from ..units import NJY
 from . import timing
 from .ast_wcs import ProjectionWcs, nominal_camera
 from .mask_planes import TO_AFW, TO_IMAGES
+
+UNIT_CARD = "IMM_UNIT"
+"""The true unit of an image that has no calibration, and is stored as if it were in nJy."""
+
+_DOUBT_CARD = "IMM_DBT"
 
 type Components = Callable[..., Any]
 """Reads a component by name, with an optional ``bbox``."""
@@ -41,6 +47,8 @@ def components_in(reader: Any) -> Components:
     """Read from an open archive."""
 
     def get(name: str, **parameters: Any) -> Any:
+        if name == "metadata":
+            return reader.get_tree().metadata
         if name == "photometric_scaling" and reader.get_tree().photometric_scaling is None:
             return None
         return reader.get_component(name, **parameters)
@@ -60,6 +68,7 @@ def _to_njy(unit: Any, scaling: Any) -> Field | None:
 def from_components(get: Components, is_visit: bool = True) -> Detector:
     """Wrap a ``VisitImage``, or else any calibrated masked image, which then has no PSF."""
     whole, unit = from_images_box(get("bbox")), get("unit")
+    notes = get("metadata") or {}
     psf, bounds, scaling = (
         get(name) if is_visit else None for name in ("psf", "bounds", "photometric_scaling")
     )
@@ -85,6 +94,8 @@ def from_components(get: Components, is_visit: bool = True) -> Detector:
         to_njy=_to_njy(unit, scaling),
         polygon=None if bounds == to_images_box(whole) else _polygon(bounds),
         is_calibrated=unit is not None and unit.is_equivalent(astropy.units.nJy),
+        unit=str(notes.get(UNIT_CARD, NJY)),
+        doubts=tuple(str(value) for key, value in notes.items() if key.startswith(_DOUBT_CARD)),
     )
 
 
@@ -137,7 +148,7 @@ def to_visit_image(
             (pixels.variance * scale * scale).astype(np.float32),
         )
     begin, end = timing.span(source.timing)
-    return lsst.images.VisitImage(
+    result = lsst.images.VisitImage(
         lsst.images.Image(image, bbox=bbox, unit=astropy.units.nJy),
         variance=lsst.images.Image(variance, bbox=bbox, unit=astropy.units.nJy**2),
         mask=make_mask(planes, box),
@@ -154,6 +165,10 @@ def to_visit_image(
         detector=_nominal_detector(frame),
         band=band,
     )
+    result.metadata.update({f"{_DOUBT_CARD}{number}": text for number, text in enumerate(source.doubts, 1)})
+    if source.unit != NJY:
+        result.metadata[UNIT_CARD] = source.unit
+    return result
 
 
 def _nominal_detector(frame: lsst.images.DetectorFrame) -> cameras.Detector:

@@ -18,6 +18,9 @@ TO_AFW = {spelling: name for name, spelling in TO_IMAGES.items()}
 
 DEFAULT_BAD = ("NO_DATA", "BAD", "SAT", "EDGE", "SUSPECT", "INTRP", "CR", "UNMASKEDNAN", "STREAK")
 
+OF_SOME_INPUT = "CR", "INTRP"
+"""On a coadd these say that one of its inputs had them, and the pixel is good."""
+
 STANDARD = (
     *DEFAULT_BAD,
     *("CLIPPED", "CROSSTALK", "DETECTED", "DETECTED_NEGATIVE", "ITL_DIP", "NOT_DEBLENDED"),

@@ -17,13 +17,13 @@ def to_dict(header: Mapping[str, Any], inner: Box, outer: Box) -> dict[str, Any]
 
 def from_dict(stored: Mapping[str, Any]) -> Grid:
     """Return a patch's outer grid."""
-    from .ast_wcs import AstWcs
+    from .ast_wcs import AstWcs, parse_wcs
 
     if stored["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"The patch grid has format {stored['format_version']}; a newer ImageMM is needed to read it."
         )
-    return Grid(AstWcs.from_header(stored["wcs"]), Box(*stored["outer"]))
+    return Grid(AstWcs.like(parse_wcs(stored["wcs"]), box := Box(*stored["outer"])), box)
 
 
 def whole_box(patches: Iterable[Mapping[str, Any]]) -> Box:

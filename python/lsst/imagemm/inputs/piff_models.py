@@ -2,10 +2,14 @@
 
 import base64
 import copy
+import pickle
 import re
+import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
+import astropy.io.fits
 import galsim
 import numpy as np
 import piff
@@ -21,7 +25,7 @@ from .ast_wcs import AstWcs
 _FILE_STAMP = 41
 _FIT_TOLERANCE = 2e-3
 _INTERPOLANT = re.compile(
-    r"(galsim\.)?(Lanczos|Quintic|Cubic|Linear)\(([\d.,\s=()e+-]|True|False|gsparams=galsim\.GSParams)*\)"
+    r"(galsim\.)?(Lanczos|Quintic|Cubic|Linear)\(([\d.,\s=()e+-]|True|False|(gsparams=)?galsim\.GSParams)*\)"
 )
 
 
@@ -94,19 +98,46 @@ def from_afw_pickle(data: bytes) -> Psf:
 
 def from_file(path: Path, hdus: Any) -> Psf:
     """Read a Piff file, given its open HDUs, once the pickles and expressions in it are seen to be safe."""
+    has_known_wcs = True
     for table in (hdu.data for hdu in hdus if not hdu.is_image and hdu.data is not None):
         chunks = sorted(name for name in table.names if name.startswith("wcs_str"))
         for row in table if chunks else ():
-            safe_pickle.load(base64.b64decode("".join(row[name] for name in chunks)))
+            pickled = base64.b64decode("".join(row[name] for name in chunks))
+            # DES's astrometry is a pickle of a package that few have. It is never loaded.
+            if b"pixmappy" in pickled[:200] and len(table) == 1:
+                has_known_wcs = False
+            else:
+                safe_pickle.load(pickled)
         for text in table["interp"] if "interp" in table.names else ():
             if isinstance(text, str) and not _INTERPOLANT.fullmatch(text):
                 raise InputError(f"{path} names the interpolant {text!r}, which is not allowed.")
-    model = piff.read(str(path))
+    model = piff.read(str(path)) if has_known_wcs else _read_with_local_wcs(hdus)
     if len(model.wcs) != 1:
         raise InputError(f"{path} holds PSFs of {len(model.wcs)} chips; a file for one chip is needed.")
     draw = _drawer(model, _FILE_STAMP)
     # Piff counts the pixels of a FITS image from 1.
     return lambda x, y: draw(x + 1, y + 1)
+
+
+def _read_with_local_wcs(hdus: Any) -> Any:
+    """Read a one-chip model with its WCS replaced by the affine one that its stars lie on."""
+    stars = hdus["PSF_STARS"].data
+    design = np.column_stack([stars["x"], stars["y"], np.ones(len(stars))])
+    (dudx, dvdx), (dudy, dvdy), origin = np.linalg.lstsq(design, np.column_stack([stars["u"], stars["v"]]))[0]
+    wcs = galsim.AffineTransform(dudx, dudy, dvdx, dvdy, world_origin=galsim.PositionD(*origin))
+    text = base64.b64encode(pickle.dumps(wcs))
+    row = [(hdus["PSF_WCS"].data["chipnums"][0], 1, text)]
+    table = np.array(row, [("chipnums", int), ("nchunks", int), ("wcs_str_0000", f"S{len(text)}")])
+    kept = [
+        hdu
+        for hdu in hdus
+        if not any(name.startswith("wcs_str") for name in ([] if hdu.is_image else hdu.columns.names))
+    ]
+    with tempfile.TemporaryDirectory() as directory, warnings.catch_warnings():
+        warnings.simplefilter("ignore", galsim.GalSimDeprecationWarning)
+        local = astropy.io.fits.BinTableHDU(table, astropy.io.fits.Header({"EXTNAME": "psf_wcs"}))
+        astropy.io.fits.HDUList([*kept, local]).writeto(path := Path(directory, "model.piff"))
+        return piff.read(str(path))
 
 
 def approximate(psf: Psf, box: Box) -> tuple[Any, int]:

@@ -28,13 +28,23 @@ class PsfexModel:
         check_psf_shape(tuple(int(side * self.step) | 1 for side in self.components.shape[1:]))
 
     @classmethod
-    def from_hdu(cls, hdu: Any) -> Self:
-        """Read the table of a ``.psf`` file."""
-        header, components = hdu.header, np.array(hdu.data["PSF_MASK"][0], float)
+    def from_hdu(cls, hdu: Any, row: int = 0) -> Self:
+        """Read the table of a ``.psf`` file, or a row of one that has the header's cards as columns."""
+        header = {**hdu.header, **{name.upper(): hdu.data[name][row] for name in hdu.columns.names}}
+        components = np.array(header["PSF_MASK"], float)
+        if "PSFAXIS3" in map(str.upper, hdu.columns.names):
+            # Merged tables are padded to their largest model.
+            rows, columns = header["PSFAXIS2"], header["PSFAXIS1"]
+            components = (
+                components.reshape(-1, *components.shape[-2:])
+                if components.ndim > 1
+                else components.reshape(-1, rows, columns)
+            )
+            components = components[: header["PSFAXIS3"], :rows, :columns]
         components = components.reshape(-1, *components.shape[-2:])
         if len(components) == 1:
             return cls(components, 0, (0, 0), (1, 1), header["PSF_SAMP"])
-        names = [header[key] for key in sorted(header) if key.startswith("POLNAME")]
+        names = [header[key].strip() for key in sorted(header) if key.startswith("POLNAME")]
         if [(name[0], name[-6:]) for name in names] != [("X", "_IMAGE"), ("Y", "_IMAGE")]:
             raise InputError(f"A PSFEx model that depends on {', '.join(names)} is not supported.")
         # SExtractor counts pixels from 1.

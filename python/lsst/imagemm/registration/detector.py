@@ -8,6 +8,7 @@ import numpy as np
 import scipy.interpolate
 
 from ..errors import InputError
+from ..units import NJY
 from .geometry import Box, Wcs
 
 type Psf = Callable[[float, float], np.ndarray]
@@ -77,6 +78,12 @@ class Detector(Calibrations):
     reads_in_any_thread: bool = False
     is_calibrated: bool = False
     """Whether the pixels are in nJy already."""
+
+    unit: str = NJY
+    """What ``to_njy`` gives. Anything else means that the detector has no true calibration."""
+
+    doubts: tuple[str, ...] = ()
+    """What reading it left in doubt, each as the rest of a sentence that starts with the frames it is in."""
 
     timing: Timing = dataclasses.field(default_factory=Timing)
 

@@ -119,7 +119,7 @@ def draw_psf(
 ) -> np.ndarray | None:
     """Return the PSF in patch pixels, at the middle of the tile's data; `None` if it has none.
 
-    ``has_data`` covers ``box``. A PSF model may be undefined, or silently wrong, away from the data.
+    ``psf`` must give normalised stamps, and ``has_data`` covers ``box``. A PSF model may be undefined, or silently wrong, away from the data.
     """
     nodes = placement.nodes
     x = np.nan_to_num(nodes[..., 0], nan=box.x0).clip(box.x0, box.x1 - 1)
@@ -136,6 +136,6 @@ def draw_psf(
     jacobian = (
         slopes[row, column] if np.isfinite(slopes[row, column]).all() else np.nanmean(slopes, axis=(0, 1))
     )
-    stamp = warp_stamp(normalize(psf(float(x[row, column]), float(y[row, column]))), jacobian, order)
+    stamp = warp_stamp(psf(float(x[row, column]), float(y[row, column])), jacobian, order)
     check_psf_shape(stamp.shape)
     return normalize(stamp)

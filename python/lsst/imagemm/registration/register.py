@@ -11,9 +11,11 @@ from ..core.calibration import weights
 from ..core.calibration.record import Piece
 from ..core.operators import kernels
 from ..core.stack import Stack
-from ..errors import InputError
+from ..errors import InputError, is_io_failure
 from ..limits import check_image_shape
 from ..options import SolverOptions
+from ..units import NJY
+from ..verdict import psf_fwhm
 from .detector import Detector
 from .geometry import Box, Grid
 from .lanczos import warp
@@ -36,7 +38,12 @@ class Frame:
     psf_area: float = 0.0
     """The noise-equivalent area of its PSF, in patch pixels."""
 
+    fwhm: float = np.inf
+    """Of its PSF, in its own pixels."""
+
     variance_scale: float = 1.0
+    unit: str = NJY
+    doubts: tuple[str, ...] = ()
     note: str = ""
     tiles: int = 0
     """The number of tiles in which it has usable pixels."""
@@ -91,20 +98,29 @@ class RegisteredFrames:
         if not placements or not (box := needed_box(placements, detector.box)).area:
             raise InputError("It does not overlap the patch.")
         image, weight, saturated, has_data = yield self._loading(detector, box)
-        drawn, failures = [], []
+        drawn, failures, fwhms = [], [], []
+
+        def measured(x: float, y: float) -> np.ndarray:
+            fwhms.append(psf_fwhm(stamp := kernels.normalize(psf(x, y))))
+            return stamp
+
         for placement in placements:
             try:
-                stamp = draw_psf(psf, placement, self._lattice.step, box, has_data, self._order)
+                stamp = draw_psf(measured, placement, self._lattice.step, box, has_data, self._order)
             except MemoryError:
                 raise
             except Exception as error:  # PSF models raise whatever their libraries do.
+                if is_io_failure(error):
+                    raise
                 failures.append(" ".join(str(error).split()) or type(error).__name__)
                 continue
             if stamp is not None:
                 drawn.append((placement, stamp))
         if failures and not drawn:
             raise InputError(f"Its PSF cannot be evaluated: {failures[0]}")
-        frame = self.frames[number] = Frame()
+        frame = self.frames[number] = Frame(
+            fwhm=min(fwhms, default=np.inf), unit=detector.unit, doubts=detector.doubts
+        )
         if failures:
             frame.note = (
                 f"Left out of {len(failures)} tiles, where its PSF cannot be evaluated: {failures[0]}"
@@ -162,6 +178,11 @@ class RegisteredFrames:
                 frame.psf_area = 1 / np.square(stamp).sum()
         frame.tiles, frame.level = len(levels), float(np.median(levels or [0]))
 
+    @property
+    def unit(self) -> str:
+        """The frames' unit of flux, which is nJy only if all are calibrated."""
+        return max((frame.unit for frame in self.frames.values() if frame.unit != NJY), default=NJY)
+
     def add(self, number: int, detector: Detector) -> None:
         """Register a detector in this thread."""
         run_here(self.prepare(number, detector))()
@@ -184,7 +205,7 @@ class RegisteredFrames:
         return float(x), float(y)
 
     def spread_tiles(self, first: list[int], area: int) -> list[int]:
-        """Add tiles to some, each as far as can be from the rest, until the new ones cover ``area`` pixels."""
+        """Add tiles to some, each farthest from the rest, until the new ones cover ``area`` pixels."""
         filled = [tile for tile in range(len(self.tiling.tiles)) if len(self.scratch.frames(tile))]
         centers, chosen = np.array([self._center(tile) for tile in filled]), [filled.index(n) for n in first]
         for _ in range(min(round(area / self.tiling.tiles[0].own.area), len(filled) - len(first))):

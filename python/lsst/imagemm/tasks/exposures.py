@@ -11,7 +11,7 @@ import lsst.pipe.base as pipe_base
 from lsst.daf.butler import DataCoordinate
 from lsst.pipe.base import connectionTypes
 
-from ..errors import InputError
+from ..errors import InputError, is_io_failure
 from ..inputs import handles, mask_planes, timing
 from ..inputs.afw_objects import have_afw
 from ..limits import check_frame_count
@@ -160,9 +160,18 @@ class InputRecord:
     used: bool = False
     reason: str = ""
 
+    @property
+    def name(self) -> str:
+        """Its visit and detector, in words."""
+        return f"visit {self.visit}" + (f" detector {self.detector}" if self.detector >= 0 else "")
+
+    @property
+    def is_routine(self) -> bool:
+        """Whether it was skipped for a reason that is no fault of its own."""
+        return "not selected" in self.reason or "not overlap" in self.reason
+
     def __str__(self) -> str:
-        name = f"visit {self.visit}" + (f" detector {self.detector}" if self.detector >= 0 else "")
-        return f"{name}: {'used' if self.used else 'skipped'}. {self.reason}".strip()
+        return f"{self.name}: {'used' if self.used else 'skipped'}. {self.reason}".strip()
 
 
 class ExposureSet:
@@ -210,7 +219,7 @@ class ExposureSet:
             for number, frame in frames.frames.items():
                 record = self.records[number]
                 record.used = frame.tiles > 0
-                record.reason = frame.note if record.used else "It has no usable pixels on the patch."
+                record.reason = frame.note if record.used else "Its usable pixels do not overlap the patch."
             yield frames
             # Freeing gigabytes of cached pages takes seconds.
             list(workers.map(lambda file: file.close(), files))
@@ -222,10 +231,12 @@ class ExposureSet:
                 resample = yield from frames.prepare(number, detector)
         except (ImportError, MemoryError):
             raise
-        except InputError as error:
-            record.reason = str(error)
         except Exception as error:  # A damaged file fails in whatever way its reader does.
-            record.reason = f"It cannot be read: {' '.join(str(error).split())}"
+            message = " ".join(str(error).split())
+            if is_io_failure(error):
+                # Skipping it would make an output that looks finished, when a retry may well succeed.
+                raise OSError(f"Reading {record.name} failed: {message}") from error
+            record.reason = message if isinstance(error, InputError) else f"It cannot be read: {message}"
         else:
             del detector  # Its pixels may be large.
             yield resample
@@ -265,8 +276,8 @@ def _timing(handle: Any) -> Timing:
     if not (isinstance(handle.dataId, DataCoordinate) and handle.dataId.hasRecords()):
         return Timing()
     visit: Any = handle.dataId.records["visit"]
-    span = (None, None) if visit.timespan is None else (visit.timespan.begin, visit.timespan.end)
-    return timing.from_span(*span, visit.exposure_time)
+    begin, end = (None, None) if visit.timespan is None else (visit.timespan.begin, visit.timespan.end)
+    return timing.from_span(begin, end, visit.exposure_time)
 
 
 def _key(handle: Any) -> tuple[str, int, int]:

@@ -26,6 +26,7 @@ from ..options import SolverOptions
 from ..registration.geometry import Box, Grid
 from ..registration.register import RegisteredFrames
 from ..registration.tiling import Tiling
+from ..verdict import Verdict, judge
 from .budget import MEGABYTE, affordable_threads
 from .compression import precompressed
 from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, InputRecord, check_environment
@@ -238,7 +239,8 @@ class ImageMMTask(pipe_base.PipelineTask):
         Returns
         -------
         result
-            ``latent``, ``restored``, ``reference``, ``visit_table``, ``points`` and ``light_curves``.
+            ``latent``, ``restored``, ``reference``, ``visit_table``, ``points``, ``light_curves``
+            and ``verdict``.
         """
         options, inputs = self.config.solver_options(), ExposureSet(self.config, **exposures)
         grid, inner = self._grid(data_id, sky_map, coadd, patch_grid)
@@ -261,16 +263,18 @@ class ImageMMTask(pipe_base.PipelineTask):
                 raise
             self._time("solve")
         self._report_convergence(solution)
+        verdict = self._verdict(inputs.records, frames, solution, calibration)
         visits, dates = np.array([r.visit for r in inputs.records]), np.array([t.mjd for t in inputs.timings])
         points, light_curves = point_tables(
-            solution.points, grid, inner, solution.coadd, visits, dates, data_id
+            solution.points, grid, inner, solution.coadd, visits, dates, data_id, frames.unit
         )
         self.metadata["points"], self.metadata["variable_points"] = len(points), int(points["variable"].sum())
         return pipe_base.Struct(
-            visit_table=_visit_table(inputs.records, frames, solution, calibration),
+            visit_table=_visit_table(inputs, frames, solution, calibration),
+            verdict=verdict,
             points=points,
             light_curves=light_curves,
-            **self._images(solution, frames, inputs, grid, data_id),
+            **self._images(solution, frames, inputs, grid, data_id, verdict),
         )
 
     def _grid(self, data_id: Mapping[str, Any], sky_map: Any, coadd: Any, stored: Any) -> tuple[Grid, Box]:
@@ -321,10 +325,10 @@ class ImageMMTask(pipe_base.PipelineTask):
     def _report_inputs(self, records: list[InputRecord], frames: RegisteredFrames) -> None:
         for number, record in enumerate(records):
             if record.used and (scale := frames.frames[number].variance_scale) != 1:
-                record.reason += f" It is noisier than its variance says, which was scaled by {scale:.3g}."
+                kind = "noisier" if scale > 1 else "less noisy"
+                record.reason += f" It is {kind} than its variance says, which was scaled by {scale:.3g}."
             if record.reason:
-                routine = "not selected" in record.reason or "not overlap" in record.reason
-                self.log.log(logging.INFO if routine else logging.WARNING, "%s", record)
+                self.log.log(logging.INFO if record.is_routine else logging.WARNING, "%s", record)
         used = sum(record.used for record in records)
         self.metadata["inputs_used"], self.metadata["inputs_skipped"] = used, len(records) - used
         if not used:
@@ -364,6 +368,30 @@ class ImageMMTask(pipe_base.PipelineTask):
             ),
         )
 
+    def _verdict(
+        self,
+        records: list[InputRecord],
+        frames: RegisteredFrames,
+        solution: PatchSolution,
+        calibration: Calibration,
+    ) -> Verdict:
+        used = [frames.frames[number] for number, record in enumerate(records) if record.used]
+        verdict = judge(
+            tallies=solution.tallies,
+            unconverged=(
+                solution.converged.count(False) * self.config.solver_options().stops_early,
+                len(solution.converged),
+            ),
+            skipped=[record.reason for record in records if not (record.used or record.is_routine)],
+            fwhms=[frame.fwhm for frame in used],
+            doubts=[frame.doubts for frame in used],
+            calibration=calibration,
+        )
+        self.metadata["trusted"], self.metadata["verdict"] = verdict.trusted, str(verdict)
+        self.metadata["unit"] = frames.unit
+        self.log.log(logging.INFO if verdict.trusted else logging.WARNING, "%s", verdict)
+        return verdict
+
     def _images(
         self,
         solution: PatchSolution,
@@ -371,9 +399,12 @@ class ImageMMTask(pipe_base.PipelineTask):
         inputs: ExposureSet,
         grid: Grid,
         data_id: Mapping[str, Any],
+        verdict: Verdict,
     ) -> dict[str, Any]:
         options = self.config.solver_options()
-        lines = [str(record).encode("ascii", "replace").decode() for record in inputs.records]
+        cards = {f"IMM{n:05d}": str(record) for n, record in enumerate(inputs.records, 1)}
+        cards |= {f"IMM_WRN{n:x}": text for n, text in enumerate(verdict.warnings, 1)}
+        cards |= {"IMM_METH": options.method, "IMM_UNIT": frames.unit}
         latent = Product(
             image=solution.latent,
             variance=solution.variance,
@@ -386,7 +417,8 @@ class ImageMMTask(pipe_base.PipelineTask):
             factor=options.factor,
             psf_sigma=options.width,
             data_id=data_id,
-            metadata={"IMM_METH": options.method, **{f"IMM{n:05d}": line for n, line in enumerate(lines, 1)}},
+            metadata={"IMM_OK": verdict.trusted}
+            | {key.upper(): text.encode("ascii", "replace").decode() for key, text in cards.items()},
         )
         reference = dataclasses.replace(
             latent,
@@ -404,8 +436,9 @@ class ImageMMTask(pipe_base.PipelineTask):
 
 
 def _visit_table(
-    records: list[InputRecord], frames: RegisteredFrames, solution: PatchSolution, calibration: Calibration
+    inputs: ExposureSet, frames: RegisteredFrames, solution: PatchSolution, calibration: Calibration
 ) -> astropy.table.Table:
+    records = inputs.records
     scales = np.array(
         [frames.frames[n].variance_scale if record.used else 1.0 for n, record in enumerate(records)]
     )
@@ -419,5 +452,7 @@ def _visit_table(
             astropy.table.Table(statistics),
         ]
     )
-    table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", "nJy"
+    table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", frames.unit
+    table["mjd"], table["exposure_time"] = np.transpose(inputs.timings)
+    table["mjd"].unit, table["exposure_time"].unit = "d", "s"
     return table

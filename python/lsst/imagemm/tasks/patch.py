@@ -1,6 +1,7 @@
 """Solving the tiles of a registered patch, and joining their results."""
 
 import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ import numpy as np
 from lsst.pipe.base import AlgorithmError
 
 from ..core.calibration.record import Calibration
-from ..core.stack import coadd
+from ..core.stack import SCALE, coadd
 from ..errors import DivergenceError
 from ..options import SolverOptions
 from ..registration.geometry import Box
 from ..registration.register import RegisteredFrames
+from ..units import NJY
 from .point_tables import TilePoints
 from .workers import Workers, with_progress
 
@@ -65,8 +67,19 @@ def calibrate_patch(
 
     tiles = frames.representative_tiles(_CORRECTION_DEPTH)
     pieces = {tile: frames.piece(tile) for tile in frames.spread_tiles(tiles, _STAR_AREA)}
+
+    def mapper(function: Callable[[Any], Any], items: Any) -> Iterable[Any]:
+        return with_progress(workers.map(function, items), len(items), "Calibrating")
+
     try:
-        return calibrate([pieces[tile] for tile in tiles], list(pieces.values()), count, options, workers.map)
+        return calibrate(
+            [pieces[tile] for tile in tiles],
+            list(pieces.values()),
+            count,
+            options,
+            mapper,
+            frames.unit == NJY,
+        )
     except DivergenceError as error:
         raise TileDivergedError(frames.tiling.patch, error.iteration) from error
 
@@ -98,7 +111,12 @@ def solve_patch(
         stack, local = stack.loaded(), given - tile.solved[:2]
         known = local[((local > -0.5) & (local < np.array(stack.shape[::-1]) - 0.5)).all(axis=1)]
         # The reference comes first: rejection changes the weights.
-        reference = coadd(stack, [frames.frames[number].level for number in numbers])
+        # Like the standard coadd it takes calibrations at their word, where there are any.
+        corrections = stack.corrections * (frames.unit != NJY)
+        levels = (
+            np.array([frames.frames[number].level for number in numbers]) * (1 + corrections[:, SCALE]) ** 2
+        )
+        reference = coadd(dataclasses.replace(stack, corrections=corrections), levels.tolist())
         try:
             return index, numbers, reference, solve(stack, options, None, tile.own.within(tile.solved), known)
         except DivergenceError as error:

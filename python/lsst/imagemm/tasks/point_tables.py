@@ -52,7 +52,7 @@ def _once_each(tiles: Sequence[TilePoints]) -> list[tuple[int, int]]:
 def _is_inside(row: np.void, inner: Box, coadd: np.ndarray, patch: Box) -> bool:
     """Return whether a point belongs to this patch, in a way that its neighbour agrees with.
 
-    The two fits differ slightly, but the coadd is the same in both: on the border, its brightest pixel decides.
+    The two fits differ slightly, but share the coadd: on the border, its brightest pixel decides.
     """
     columns, rows = (
         np.unique(np.rint(row[name] + np.array([-_UNSURE, _UNSURE])).astype(int).clip(low, high - 1))
@@ -71,6 +71,7 @@ def point_tables(
     visits: np.ndarray,
     dates: np.ndarray,
     data_id: Mapping[str, Any],
+    unit: str,
 ) -> tuple[astropy.table.Table, astropy.table.Table]:
     """Return the points of a patch's inner box and their light curves, given each input's visit and date."""
     chosen = [
@@ -86,8 +87,8 @@ def point_tables(
     ra, dec = grid.wcs.pixel_to_sky(rows["x"], rows["y"]) if len(rows) else np.zeros((2, 0))
     points = astropy.table.Table(
         {"id": ids, "ra": np.degrees(ra) % 360, "dec": np.degrees(dec)}
-        | {name: rows[name] for name in rows.dtype.names},
-        units={"ra": "deg", "dec": "deg", "x": "pix", "y": "pix", "flux": "nJy", "flux_err": "nJy"},
+        | {name: rows[name] for name in TABLE.names or ()},
+        units={"ra": "deg", "dec": "deg", "x": "pix", "y": "pix", "flux": unit, "flux_err": unit},
         meta={"IMM_VERS": FORMAT_VERSION},
     )
     numbers, first, slots = np.unique(visits, return_index=True, return_inverse=True)
@@ -101,7 +102,7 @@ def point_tables(
     light_curves = astropy.table.Table(
         {"id": ids[point], "visit": numbers[visit], "mjd": dates[first][visit]}
         | {name: curves[name][point, visit] for name in ("flux", "flux_err")},
-        units={"mjd": "d", "flux": "nJy", "flux_err": "nJy"},
+        units={"mjd": "d", "flux": unit, "flux_err": unit},
         meta={"IMM_VERS": FORMAT_VERSION, "TIMESYS": "TAI"},
     )
     return points, light_curves

@@ -68,13 +68,23 @@ def compare(stack: Stack) -> list[Comparison]:
         weights, parts = windows(weight), windows(np.where(weight > 0, image - sky, typical))
         expected = filtered[rows, columns] * responses[frame] / np.median(responses)
         noise = gain / np.sqrt(weights[core].mean(axis=(1, 2)) + 1e-30)
-        used = ((weights[core] > 0).mean(axis=(1, 2)) > 0.8) & (expected > _SIGNAL * noise)
-        maps = np.subtract(*(taps @ parts[used] @ taps.T for taps in filters))
-        comparisons.append(Comparison(maps / expected[used, None, None], noise[used] / expected[used], sky))
+        used = ((weights[core] > 0).mean(axis=(1, 2)) > 0.8) & (expected > 0)
+        maps = np.subtract(*(taps @ parts @ taps.T for taps in filters))
+        # A frame on a far larger scale has noise to match, and shows by its own sources.
+        own = maps[:, _SEARCH, _SEARCH] * (expected > _SIGNAL * gain * np.median(stack.levels) ** -0.5)
+        used &= np.maximum(expected, own) > _SIGNAL * noise
+        comparisons.append(
+            Comparison(maps[used] / expected[used, None, None], noise[used] / expected[used], sky)
+        )
     return comparisons
 
 
-def judge(pieces: Sequence[Piece], comparisons: Sequence[list[Comparison]], calibration: Calibration) -> None:
+def judge(
+    pieces: Sequence[Piece],
+    comparisons: Sequence[list[Comparison]],
+    calibration: Calibration,
+    has_zero_points: bool,
+) -> None:
     """Enter first guesses at the corrections, and refuse the frames that contradict a majority."""
     by_frame: dict[int, list[Comparison]] = {}
     for piece, parts in zip(pieces, comparisons, strict=True):
@@ -91,7 +101,8 @@ def judge(pieces: Sequence[Piece], comparisons: Sequence[list[Comparison]], cali
         peak, shift = stacked[row, column], np.array([column, row]) - _SEARCH
         found = peak > 5 * np.median(errors) / np.sqrt(len(errors))
         agree = np.abs(ratios[:, row, column] - peak) < 0.35 * peak + 3 * errors
-        if few and not 0.6 < peak < 1.6:
+        # One or two sources may vary. They set the scale only where nothing else does.
+        if few and not (0.6 < peak < 1.6 or (found and not has_zero_points)):
             continue
         if not found or (len(ratios) >= 5 and agree.mean() < 0.5):
             refused[frame] = (
@@ -101,12 +112,14 @@ def judge(pieces: Sequence[Piece], comparisons: Sequence[list[Comparison]], cali
             refused[frame] = (
                 f"Its WCS is wrong: its sources lie {np.hypot(*shift):.0f} pixels from the other frames'."
             )
-        elif not few and agree.mean() > 0.6:
+        elif not (few and has_zero_points) and agree.mean() > 0.6:
             scales[frame], shifts[frame] = peak, shift * (np.abs(shift).max() > 1)
     if 2 * len(refused) < len(refused) + sum(
         any(len(p.errors) for p in by_frame[n]) for n in by_frame.keys() - refused
     ):
         calibration.refused |= refused
+    else:
+        calibration.disputed = bool(refused)
     if scales:
         # The largest group of frames that agree sets the scale; of two, the brighter, since cloud only dims.
         levels = np.log(sorted(scales.values(), reverse=True))

@@ -51,7 +51,7 @@ def fit_corrections(
     memories: list[Any] = [None] * len(pieces)
     units = np.ones((count, 4))
     for frames, stack, _ in pieces:
-        units[frames, SKY] = stack.levels**-0.5
+        units[frames, SKY] = stack.levels**-0.5 / gain[frames]
     # In these units the prior is a unit Gaussian; a sky level may be off by many times the noise.
     units *= [*_EXPECTED.values(), 100.0]
     applied = np.column_stack([np.ones((count, 2)), gain, gain])

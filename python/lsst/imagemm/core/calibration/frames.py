@@ -17,6 +17,7 @@ def calibrate(
     count: int,
     options: SolverOptions,
     mapper: Mapper = map,
+    has_zero_points: bool = True,
 ) -> Calibration:
     """Return the calibration of ``count`` frames.
 
@@ -32,11 +33,13 @@ def calibrate(
         The solver's options. The fit is at the frames' own resolution whatever the factor.
     mapper
         Works like `map`, perhaps in parallel.
+    has_zero_points
+        Whether the frames are meant to be on one flux scale already.
     """
     calibration = Calibration.none(count)
     if pieces := [piece for piece in pieces if len(piece.frames) > 1]:
         comparisons = list(mapper(lambda piece: agreement.compare(piece.stack.loaded()), pieces))
-        agreement.judge(pieces, comparisons, calibration)
+        agreement.judge(pieces, comparisons, calibration, has_zero_points)
         fit_corrections(pieces, calibration, options, mapper)
 
     def measure(piece: Piece) -> psfs.Stars:

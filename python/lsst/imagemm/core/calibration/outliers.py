@@ -49,20 +49,21 @@ def find_outlying(
     return [_box_sum(flag, _GROWTH) & usable if flag.any() else flag for flag in flags]
 
 
-def find_spikes(stack: Stack, typical: np.ndarray) -> np.ndarray:
-    """Return the flat indices of flaws in the frames' median, such as hot pixels, that no PSF lets through."""
+def find_spikes(stack: Stack, typical: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    """Return the flat indices of flaws in the frames' median that are too sharp for the PSF: hot pixels."""
     psf = np.average(stack.psfs, 0, stack.levels)
     radius = 2 if psf.max() < 0.06 else 1
 
-    def profile(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each pixel and the ring around it, above a wider ring."""
-        near, far = ((_box_sum(image, r) - _box_sum(image, r - 1)) / (8 * r) for r in (radius, radius + 2))
-        return image - far, near - far
+    def profile(image: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each pixel and the ring around it, above a wider ring; NaN where a ring has few data."""
+        rings = []
+        for reach in (radius, radius + 2):
+            total, count = (_box_sum(a, reach) - _box_sum(a, reach - 1) for a in (image, seen))
+            rings.append(total / np.where(count >= 3 * reach, count, np.float32(np.nan)))
+        return image - rings[1], rings[0] - rings[1]
 
-    (peak, ring), (psf_peak, psf_ring) = (
-        profile(typical),
-        (part[(len(psf) // 2,) * 2] for part in profile(psf)),
-    )
+    peak, ring = profile(typical * covered, covered.astype(np.float32))
+    psf_peak, psf_ring = (part[(len(psf) // 2,) * 2] for part in profile(psf, np.ones_like(psf)))
     spikes = (peak > _SPIKE * stack.noise) & (
         np.abs(ring) + 2 * stack.noise < 0.15 * psf_ring / psf_peak * peak
     )

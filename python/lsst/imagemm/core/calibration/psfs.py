@@ -77,7 +77,7 @@ def measure_stars(piece: Piece) -> Stars:
     psfs, light = shifted_psfs(stack), PointLight(stack, points, np.tile(flux[:, None], len(stack)))
     stamps = Stamps(points.positions[chosen], int(np.ceil(_REACH * width)), psfs.shape[-1], stack.shape)
     for frame, psf in enumerate(psfs):
-        image, weight = stack.corrected(frame)
+        image, weight = stack.corrected_images(frame), stack.corrected_weights(frame)
         residual, weights = stamps.cut(image - light(frame)), stamps.cut(weight).astype(float)
         weights /= 1 + weights * (_PIXEL_ERROR * psf.max() * flux[chosen, None, None]) ** 2
         shapes = [stamps.draw(shape) for shape in (*psf_modes(psf), psf, slope(psf, 0), slope(psf, 1))]

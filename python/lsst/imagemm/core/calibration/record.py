@@ -7,7 +7,7 @@ import numpy as np
 
 from ..operators.kernels import slope
 from ..points.stamps import psf_width
-from ..stack import Stack
+from ..stack import SCALE, Stack
 
 PSF_MODES = "size", "e1", "e2", "blur"
 """A dilation, the two shears, and a convolution that widens the core alone; each as a fraction."""
@@ -43,6 +43,9 @@ class Calibration:
     at_limit: set[int] = dataclasses.field(default_factory=set)
     """The frames whose correction would be larger than is allowed."""
 
+    disputed: bool = False
+    """Whether frames contradict each other, with no majority to decide."""
+
     @classmethod
     def none(cls, count: int) -> Self:
         """Return the calibration that changes nothing."""
@@ -56,8 +59,10 @@ class Calibration:
         psfs, amounts = stack.psfs, self.psf[frames] @ [1, *center]
         if amounts.any():
             psfs = np.array([reshape_psf(*pair) for pair in zip(psfs, amounts, strict=True)])
+        corrections = self.corrections[frames]
+        levels = stack.levels * (1 + corrections[:, SCALE]) ** 2
         return Piece(
-            frames, dataclasses.replace(stack, psfs=psfs, corrections=self.corrections[frames]), center
+            frames, dataclasses.replace(stack, psfs=psfs, levels=levels, corrections=corrections), center
         )
 
     def psf_columns(self) -> dict[str, np.ndarray]:

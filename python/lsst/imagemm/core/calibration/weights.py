@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from .scatter import measure_scatter
+
 _BLOCK = 64
 _STRIDE = 4
 _SKY_BAND = 1.3
-_UNDERSTATED = 4.0
+_MISSTATED = 2.5
+_ROUNDING = 1e-7
+"""A smaller share of the stated variance is the rounding error of a noiseless image."""
 
 
 def inverse_variance(
@@ -32,7 +36,7 @@ def inverse_variance(
 def condition(image: np.ndarray, weight: np.ndarray) -> float:
     """Make the weights safe to fit with, in place, and return the factor applied to the variance."""
     _steady(weight)
-    return _rescale_understated(image, weight)
+    return _rescale(image, weight)
 
 
 def typical_weight(weight: np.ndarray) -> float:
@@ -62,21 +66,15 @@ def _steady(weight: np.ndarray) -> None:
         np.copyto(strip, level, where=(strip > level / _SKY_BAND) & (strip < level * _SKY_BAND))
 
 
-def _rescale_understated(image: np.ndarray, weight: np.ndarray) -> float:
-    """Lower the weights, in place, if the pixels scatter far more than they claim.
+def _rescale(image: np.ndarray, weight: np.ndarray) -> float:
+    """Scale the weights, in place, if the pixels scatter far more or less than they claim.
 
-    Returns the factor applied to the variance: 1 for a plane that is about right or too large.
+    Returns the factor applied to the variance: 1 for a plane that is about right.
     """
-    stride = max(1, min(image.shape) // 64)
-    rows, columns = (np.arange(1, side - 1, stride)[:, None] + np.arange(-1, 2) for side in image.shape)
-    around = rows[:, None, :, None], columns[None, :, None, :]
-    least = weight[around].min(axis=(2, 3), initial=np.inf)
-    if np.count_nonzero(least) < 100:
+    scatter = measure_scatter(image, weight)
+    if scatter is None or not scatter.is_noise:
         return 1.0
-    # A second difference along both axes is blind to anything as smooth as a PSF.
-    curvature = image[around].astype(float) @ [1, -2, 1] @ [1, -2, 1] / 6
-    excess = float(np.median((curvature**2 * least)[least > 0])) / 0.4549
-    if excess < _UNDERSTATED:
+    if not (scatter.finest > _MISSTATED or _ROUNDING < scatter.most < 1 / _MISSTATED):
         return 1.0
-    weight /= excess
-    return excess
+    weight /= scatter.summed
+    return scatter.summed

@@ -73,7 +73,7 @@ def prepare(
     if options.distrusts_data or options.fits_points:
         typical = image.copy() if options.start_kind == "median" else sketch(stack, "median")[0]
         stars = find_saturated(stack, typical)
-    if options.distrusts_data and options.reject > 0 and len(spikes := find_spikes(stack, typical)):
+    if options.distrusts_data and options.reject > 0 and len(spikes := find_spikes(stack, typical, covered)):
         for frame in range(len(stack)):
             likelihood.discard(frame, spikes)
         (image, covered), typical = sketch(stack, options.start_kind), sketch(stack, "median")[0]
@@ -160,7 +160,7 @@ def follow_variables(
 ) -> tuple[Draft, Callable[[], deep.DeepImage], bool]:
     """Measure the points, and the other sources, in each frame; take what varies out of the frames.
 
-    Returns the new draft, a function that gives the deep image of what is left, and whether the variables changed.
+    Returns the new draft, a function that makes the deep image, and whether the variables changed.
     """
     likelihood, (latent, points, total) = draft.likelihood, draft.model
     stack, frames = likelihood.stack, len(likelihood.stack)
@@ -201,7 +201,7 @@ def follow_variables(
 
 
 def _beside_a_stronger(points: Points, variable: np.ndarray, swings: np.ndarray, width: float) -> np.ndarray:
-    """Return which points have a variable close by that changes more, and whose errors they may be showing."""
+    """Return which points may only show the errors of a variable close by that changes more."""
     pairs = scipy.spatial.KDTree(points.positions).query_pairs(2 * width, output_type="ndarray")
     pairs, beside = pairs[variable[pairs].all(axis=1)], np.zeros(len(points), bool)
     beside[pairs[np.arange(len(pairs)), swings.std(axis=1)[pairs].argmin(axis=1)]] = True

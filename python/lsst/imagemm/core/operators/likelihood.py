@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
-from ..stack import DX, DY, SCALE, SKY, Stack
+from ..stack import DX, DY, Stack
 from .convolution import TRANSFER, Convolution, Transfer, fold_pairs
 from .kernels import refine
 from .losses import LOSSES, Loss
@@ -81,7 +81,7 @@ _OF_IMAGES = "images", "steady"
 
 
 class Likelihood:
-    """The frames, each modelled as scale x D(h * latent) + sky.
+    """The frames, each modelled as D(h * latent) once its sky and its scale are taken out.
 
     Parameters
     ----------
@@ -95,10 +95,8 @@ class Likelihood:
 
     def __init__(self, stack: Stack, factor: int, sigma: float, delta: float) -> None:
         self.stack, self.sigma, self.delta = stack, sigma, delta
-        self.gain = (1 + stack.corrections[:, SCALE]).astype(np.float32)
-        self.sky = stack.corrections[:, SKY].astype(np.float32)
         kernels = refine(stack.psfs, factor, sigma, stack.corrections[:, [DX, DY]])
-        self.convolution = Convolution(kernels * self.gain[:, None, None], stack.shape, factor)
+        self.convolution = Convolution(kernels, stack.shape, factor)
         self._cache: dict[tuple[str, int, int], Any] = {}
         self._varying: Callable[[int], np.ndarray] | None = None
         self.discarded = [np.zeros(0, np.int32)] * len(stack)
@@ -163,26 +161,26 @@ class Likelihood:
         return self._kept("transfer", chunk, self.convolution.factor**2, self.convolution.transfer)
 
     def paired(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        """Return a chunk's images, less their sky, and its weights, as `Convolution.pair` lays them out."""
+        """Return a chunk's corrected images and weights, as `Convolution.pair` lays them out."""
         return self._kept("images", chunk, 1, self._images), self._kept("weights", chunk, 1, self._weights)
 
     def _images(self, chunk: slice) -> Tensor:
-        images, sky = self._steady(chunk), self.sky[chunk, None, None]
-        return self.convolution.pair(images - sky if sky.any() else images)
+        return self.convolution.pair(self._steady(chunk))
 
     def _steady(self, chunk: slice) -> np.ndarray:
-        """Return a chunk's images without their varying light."""
+        """Return a chunk's corrected images without their varying light."""
         if (light := self._varying) is None:
-            return self.stack.images[chunk]
+            return self.stack.corrected_images(chunk)
 
         def subtract(chunk: slice) -> np.ndarray:
-            varying = [self.gain[index] * light(index) for index in range(chunk.start, chunk.stop)]
-            return self.stack.images[chunk] - np.array(varying)
+            return self.stack.corrected_images(chunk) - np.array(
+                [*map(light, range(chunk.start, chunk.stop))]
+            )
 
         return self._kept("steady", chunk, 1, subtract)
 
     def _weights(self, chunk: slice) -> Tensor:
-        return self.convolution.pair(self.stack.weights[chunk])
+        return self.convolution.pair(self.stack.corrected_weights(chunk))
 
     def _signed_weights(self, chunk: slice) -> Tensor:
         return self._weights(chunk) * np.tile(np.array([1, -1], np.float32), self.convolution.period[1])
@@ -218,9 +216,6 @@ class Likelihood:
         spectra = self.convolution.analyse(latent)
         for chunk in chunks or self.stack.chunks():
             models = self.convolution.forward(self.transfer(chunk), spectra)
-            rows = zip(models, self._steady(chunk), self.stack.weights[chunk], strict=False)
+            rows = zip(models, self._steady(chunk), self.stack.corrected_weights(chunk), strict=False)
             for index, (model, image, weight) in enumerate(rows, chunk.start):
-                residual, gain, sky = image - model, self.gain[index], self.sky[index]
-                if gain != 1 or sky != 0:
-                    model, residual, weight = model / gain, (residual - sky) / gain, weight * gain**2
-                yield index, model, residual, weight
+                yield index, model, image - model, weight

@@ -9,7 +9,7 @@ import scipy.spatial
 from ..calibration.outliers import find_outlying
 from ..graph import Tensor
 from ..operators.likelihood import Likelihood
-from ..stack import SCALE, Stack
+from ..stack import Stack
 from .catalog import Points
 from .photometry import Curves, Photometer
 from .search import DeepImage
@@ -23,9 +23,7 @@ class _Mean:
     """A mean of frames that favours the sharp ones, which say most about sizes."""
 
     def __init__(self, stack: Stack) -> None:
-        shares = (
-            stack.levels * (1 + stack.corrections[:, SCALE]) ** 2 * np.square(stack.psfs).sum(axis=(1, 2))
-        )
+        shares = stack.levels * np.square(stack.psfs).sum(axis=(1, 2))
         self.shares = (shares / shares.sum()).astype(np.float32)
         self.psf = np.tensordot(self.shares, shifted_psfs(stack), 1)
         self._total, self._share, self._variance = np.zeros((3, *stack.shape), np.float32)
@@ -50,7 +48,7 @@ def clipped_mean(stack: Stack, typical: np.ndarray) -> DeepImage:
     # Only what no seeing can explain is left out.
     allowances = (1.5 * np.maximum(peaks / np.median(peaks), 1)).astype(np.float32)
     for frame in range(len(stack)):
-        image, weight = stack.corrected(frame)
+        image, weight = stack.corrected_images(frame), stack.corrected_weights(frame)
         excess = image - typical
         wild = (np.abs(excess) - allowances[frame] * envelope) * np.sqrt(weight) > _OUTLYING
         if wild.any():

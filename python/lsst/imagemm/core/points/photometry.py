@@ -69,14 +69,9 @@ class Photometer:
         pairs = scipy.spatial.KDTree(points.positions).query_pairs(1.5 * reach, output_type="ndarray")
         apart = np.ones(len(points), bool)
         apart[pairs[np.arange(len(pairs)), points.rows["flux"][pairs].argmin(axis=1)]] = False
-        self.curves = Curves(
-            *np.zeros((4, *shape)),
-            np.zeros(shape, bool),
-            np.zeros((*shape, 2)),
-            np.zeros(shape),
-            apart,
-            self._psfs.max(axis=(1, 2)),
-        )
+        swing, error, lone_error, light, crosstalk = np.zeros((5, *shape))
+        sound, shift, sharpness = np.zeros(shape, bool), np.zeros((*shape, 2)), self._psfs.max(axis=(1, 2))
+        self.curves = Curves(swing, error, lone_error, light, sound, shift, crosstalk, apart, sharpness)
 
     def measure(self, frame: int, model: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Fill a frame's column of `curves`. Return the residual without the points' sound changes."""

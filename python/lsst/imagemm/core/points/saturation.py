@@ -75,7 +75,7 @@ def _fit_star(stack: Stack, row: int, column: int) -> SaturatedStar | None:
     )
     gain = 1 + stack.corrections[:, SCALE, None, None]
     data = (stack.images[:, rows, columns] - stack.corrections[:, SKY, None, None]) / gain
-    weight = stack.weights[:, rows, columns]
+    weight = stack.weights[:, rows, columns] * gain**2
     if min(data.shape[1:]) < 3:
         return None
     offset, model = np.zeros(2), np.abs(data)
@@ -114,7 +114,7 @@ def distrust_wings(likelihood: Likelihood, stars: Points) -> None:
     light = PointLight(stack, stars, np.tile(stars.rows["flux"][:, None], len(stack)))
     before, after = np.zeros((2, *stack.shape), np.float32)
     for frame in range(len(stack)):
-        weight, wings = stack.weights[frame], light(frame)
+        weight, wings = stack.weights[frame], light(frame) * np.float32(1 + stack.corrections[frame, SCALE])
         # Only the wings are in doubt: a frame that saw the core keeps its say on the flux.
         error = SATURATED_ERROR * np.minimum(
             scipy.ndimage.maximum_filter(np.abs(wings), 5), 0.02 * wings.max()

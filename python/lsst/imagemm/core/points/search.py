@@ -183,7 +183,9 @@ class _Field:
         """Refit a source with its neighbours. Return the sources that it has gained, to be visited too."""
         fitter, source.judged = self._fitter, True
         center = np.rint(source.parameters[[X, Y]]).astype(int)
-        group = [s for s in self._near(*source.parameters[[X, Y]], _LINK) if not s.frozen][:_MOST_LINKED]
+        group = [s for s in self._near(source.parameters[X], source.parameters[Y], _LINK) if not s.frozen][
+            :_MOST_LINKED
+        ]
         group.sort(key=lambda member: member is not source)
         rows, columns = (slice(at + 1, at + 2 * fitter.reach + 2) for at in center[::-1])
         weight = self._weight[rows, columns][fitter.disk] if self._inside(*center) else np.zeros(1)
@@ -290,7 +292,7 @@ class _Field:
         if score[row, column] < 2.5:
             return []
         flux = 3 * pulls[row, column] / weights[row, column] * 2 * np.pi * self._width**2
-        start = np.vstack([blend.sources, [flux, lags[column], lags[row], 0, 0, 0]])
+        start = np.vstack([blend.sources, np.array([flux, lags[column], lags[row], 0, 0, 0])])
         proposals.append((start, loose & (np.arange(len(loose)) > 0)))
         first = blend.sources[0]
         size, stretch, skew = blend.moments[0] * self._width**2

@@ -51,7 +51,7 @@ def surround(
     """Judge each point's surroundings in ``matched``, the matched-filter image without the points."""
     points = points.select(points.rows["flux"] > 0)
     if not len(points):
-        return Surroundings(*np.zeros((2, *matched.shape), np.float32), np.ones(matched.shape, np.float32))
+        return Surroundings(np.zeros_like(matched), np.zeros_like(matched), np.ones_like(matched))
     width = surrogate.width
 
     def light(shares: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ import math
 import re
 from pathlib import Path
 
-from ..errors import InputError
-from ..limits import check_frame_count
-from .fits import FitsName
+from ...errors import InputError
+from ...limits import check_frame_count
+from ..fits import FitsName
 
 _FILES = ("image", "variance", "weight", "mask", "psf")
 _COLUMNS = (*_FILES, "zeropoint", "band", "fittedsky")

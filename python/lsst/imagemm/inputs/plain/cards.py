@@ -1,0 +1,102 @@
+"""What a frame's header says of its band and its units."""
+
+import contextlib
+import hashlib
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from ...units import NJY_ZERO_POINT
+from ..timing import from_header, number
+
+type Cards = Mapping[str, Any]
+
+_FILTERS = ("FILTER",), ("FILTER1", "FILTER2"), ("FILTNAM",), ("FILTNAME",), ("BAND",), ("FILT_ID",)
+_OPEN = re.compile(r"(?i)clear\d?[lsp]?|open\d?|air|none|empty|n/a")
+_PER_COUNT = "MAGZERO", "MAGZP", "PHOTZP", "ZEROPT", "ZEROPNT", "ZPT", "ZP", "ZPAB", "ZP_AB", "ABMAG"
+_PER_SECOND = "MAGZPT", "L1ZP"
+_SPELLINGS = {"nanomaggy": "nanomaggy", "nanomaggies": "nanomaggy", "nmgy": "nanomaggy", "mjy/sr": "MJy/sr"}
+
+
+def band(cards: Cards) -> str | None:
+    """Return the filter's whole name, in the characters that a band may have."""
+    for keys in _FILTERS:
+        names = [text for key in keys if (text := str(cards.get(key) or "").strip())]
+        if not names:
+            continue
+        # JWST has filters in its pupil wheel too.
+        if re.fullmatch(r"F\d{3}[NMW]", pupil := str(cards.get("PUPIL", "")).strip()):
+            names.append(pupil)
+        name = " ".join([text for text in names if not _OPEN.fullmatch(text)] or names[:1])
+        # NOIRLab follows the band with the glass's serial number and passband.
+        if described := re.fullmatch(r"(\S+) .*\b[ck]\d{4}\b.*", name):
+            name = described[1]
+        safe = re.sub(r"[^\w.+-]+", "_", name.replace("'", "p"), flags=re.ASCII).strip("_.")
+        if len(safe) > 32 or not safe or not name.isascii():
+            safe = f"{safe[:25]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+        return safe
+    return None
+
+
+class Units(NamedTuple):
+    """What one unit of a frame's pixels is."""
+
+    zero_point: float | None
+    """Its AB magnitude, if the header gives one."""
+
+    is_surface_brightness: bool
+    """Whether that is for a pixel of one steradian."""
+
+    is_rate: bool
+    seconds: float
+    origin: str = ""
+    """The card that gave the zero point."""
+
+
+def units(cards: Cards) -> Units:
+    """Read ``BUNIT``, the exposure time and the usual zero-point cards."""
+    text, seconds = str(cards.get("BUNIT") or "").strip(), from_header(cards).seconds
+    is_rate = bool(re.search(r"(?i)(/|\bper )\s*s(ec(ond)?)?\b|\bs\s*(\*\*|\^)?\(?-1|^cps$", text))
+    for per_area in (False, True):
+        with contextlib.suppress(ValueError, TypeError):
+            njy = (_parse(text) * u.sr**per_area).to(u.nJy)
+            return Units(NJY_ZERO_POINT - 2.5 * np.log10(njy), per_area, False, seconds, f"BUNIT = {text}")
+    to_counts = 0 if is_rate else 2.5 * np.log10(seconds)
+    candidates = {key: number(cards, key) for key in _PER_COUNT}
+    candidates |= {key: value + to_counts for key in _PER_SECOND if (value := number(cards, key))}
+    if (flux := number(cards, "FLUXMAG0") or 0) > 0:
+        candidates = {"FLUXMAG0": 2.5 * np.log10(flux)} | candidates
+    if (density := number(cards, "PHOTFLAM") or 0) > 0 and (pivot := number(cards, "PHOTPLAM") or 0) > 0:
+        # HST's mosaics often name no unit, and are rates.
+        candidates["PHOTFLAM"] = -2.5 * np.log10(density * pivot**2) - 2.408 + (to_counts if text else 0)
+    for key, value in candidates.items():
+        # Pipelines write zero, or a huge number, where they have none.
+        if value is not None and 5 < value < 45:
+            return Units(float(value), False, is_rate, seconds, key)
+    if "NMGY" in cards and not text:
+        return Units(22.5, False, False, seconds, "NMGY")
+    return Units(None, False, is_rate, seconds)
+
+
+def _parse(text: str) -> u.UnitBase:
+    text = re.sub(r"(?i)\s*(/|per )\s*pix(el)?$", "", text)
+    if not text.startswith("mJy"):
+        text = _SPELLINGS.get(text.lower(), text)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return u.Unit(3631e-9 * u.Jy) if text == "nanomaggy" else u.Unit(text)
+
+
+def is_coadd(cards: Cards) -> bool:
+    """Return whether the Science Pipelines made the image from several."""
+    return bool(cards.get("COADD_INPUTS_ID") or cards.get("ARCHIVE_ID_COADD_INPUTS"))
+
+
+def names_mosaic(cards: Cards) -> bool:
+    """Return whether the header names a Bayer pattern."""
+    keys = "BAYERPAT", "COLORTYP", "FILTER"
+    return any(sorted(str(cards.get(key, "")).strip().upper()) == list("BGGR") for key in keys)

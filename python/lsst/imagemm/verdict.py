@@ -1,0 +1,126 @@
+"""Whether a result should be trusted, and if not, why and what to try."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+__all__ = ["Verdict"]
+
+CHI2_RANGE = 0.2, 3.0
+"""A good fit gives 1 on independent pixels, and down to a half on resampled ones."""
+
+MOST_REJECTED = 0.05
+UNDERSAMPLED = 1.9
+"""The FWHM, in pixels, below which a PSF cannot be shifted or resampled faithfully."""
+
+_LARGEST_PSF_CORRECTION = 0.1
+
+
+@dataclasses.dataclass(frozen=True)
+class Verdict:
+    """What speaks against a result. Printing it gives a short report."""
+
+    warnings: tuple[str, ...] = ()
+    """Each names a reason for doubt, and what to try. A sound run has none."""
+
+    @property
+    def trusted(self) -> bool:
+        """Whether there are no warnings."""
+        return not self.warnings
+
+    def __str__(self) -> str:
+        if self.trusted:
+            return "The result passed every check."
+        return "\n".join(["Do not trust this result as it is:", *(f"- {text}" for text in self.warnings)])
+
+
+def psf_fwhm(stamp: np.ndarray) -> float:
+    """Return the FWHM of the Gaussian that falls like a centred stamp from its middle to the next pixels."""
+    if min(stamp.shape) < 3:
+        return 0.0
+    row, column = (side // 2 for side in stamp.shape)
+    beside = (stamp[row - 1 : row + 2 : 2, column].sum() + stamp[row, column - 1 : column + 2 : 2].sum()) / 4
+    if not 0 < beside < stamp[row, column]:
+        return 0.0 if beside <= 0 else np.inf
+    return float(2 * np.sqrt(np.log(2) / np.log(stamp[row, column] / beside)))
+
+
+def judge(
+    *,
+    tallies: np.ndarray,
+    unconverged: tuple[int, int],
+    skipped: Sequence[str],
+    fwhms: Sequence[float],
+    doubts: Iterable[Sequence[str]],
+    calibration: Any,
+) -> Verdict:
+    """Weigh up a fit.
+
+    Parameters
+    ----------
+    tallies
+        For each frame: its chi-squared, and its pixels used and rejected.
+    unconverged
+        The tiles that stopped short of the tolerance, and all tiles.
+    skipped
+        Why each input was left out that should have been used.
+    fwhms
+        Of the PSFs of the frames that were used, in their own pixels.
+    doubts
+        What reading each of those frames left in doubt.
+    calibration
+        The frames' `Calibration`.
+    """
+    (chi2, used, rejected), warnings, count = tallies.sum(axis=0), [], len(fwhms)
+    chi2 /= max(used, 1)
+    if chi2 > CHI2_RANGE[1]:
+        warnings.append(
+            f"The model does not fit: chi2 per pixel is {chi2:.3g}, where about 1 is expected. Check the "
+            "PSFs, the variances and the sky, and mask saturated pixels; the chi2 of each frame shows which."
+        )
+    elif chi2 < CHI2_RANGE[0]:
+        warnings.append(
+            f"Chi2 per pixel is {chi2:.3g}, where about 1 is expected: the variances are too large, so faint "
+            "sources are lost and errors overstated. Check their units, or leave them out."
+        )
+    if rejected > MOST_REJECTED * (used + rejected):
+        warnings.append(
+            f"{rejected / (used + rejected):.0%} of the pixels were rejected as outliers. Check the WCSs, "
+            "PSFs and skies of the frames with the highest rejected_fraction."
+        )
+    warnings += most_skipped(skipped, count)
+    if unconverged[0]:
+        where = "The fit" if unconverged[1] == 1 else f"{unconverged[0]} of {unconverged[1]} tiles"
+        warnings.append(f"{where} did not converge. Raise max_iter, or look for frames that fit badly.")
+    if narrow := [fwhm for fwhm in fwhms if fwhm < UNDERSAMPLED]:
+        warnings.append(
+            f"{len(narrow)} of {count} frames are undersampled, with a FWHM down to {min(narrow):.1f} "
+            "pixels, so their stars cannot be modelled well. Distrust fine structure, or leave them out."
+        )
+    remarks = [doubt for frame in doubts for doubt in frame]
+    warnings += [f"In {remarks.count(text)} of {count} frames, {text}" for text in dict.fromkeys(remarks)]
+    if (change := np.abs(calibration.psf[:, :, 0]).max(initial=0)) > _LARGEST_PSF_CORRECTION:
+        warnings.append(
+            f"The stars ask for a PSF {change:.0%} or more off its model, which is about the most that can "
+            "be corrected. Give better PSFs."
+        )
+    if limited := len(calibration.at_limit):
+        warnings.append(
+            f"The shift or flux scale of {limited} of {count} frames reached its limit. Check their WCSs and "
+            "zero points; dx, dy and flux_scale show which."
+        )
+    if calibration.disputed:
+        warnings.append("The frames do not show the same sources, and no majority decides. Check their WCSs.")
+    return Verdict(tuple(warnings))
+
+
+def most_skipped(skipped: Sequence[str], used: int) -> list[str]:
+    """Return a warning if half of the inputs or more were left out, given the reason for each."""
+    if not skipped or len(skipped) < used:
+        return []
+    reason = max(dict.fromkeys(skipped), key=skipped.count)
+    return [
+        f"{len(skipped)} of {len(skipped) + used} inputs were skipped. Mend the commonest cause: {reason}"
+    ]
