@@ -22,7 +22,7 @@ _MARGIN = 3
 
 
 def measure_psf(image: np.ndarray, variance: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, int]:
-    """Stack a sky-subtracted frame's stars into one stamp; return it with their number."""
+    """Stack a sky-subtracted frame's stars into one stamp; return it with their effective number."""
     stars, sources = find_stars(image, variance, bad)
     if not len(stars):
         raise InputError(
@@ -31,6 +31,9 @@ def measure_psf(image: np.ndarray, variance: np.ndarray, bad: np.ndarray) -> tup
     stars = stars[:_MOST_STARS]
     size = float(np.average(stars["size"], weights=np.minimum(stars["signal"], 100)))
     reach = int(np.clip(np.ceil(_REACH * size), 7, 40))
+    votes = np.minimum(stars["signal"], 100) ** 2
+    # The brightest may be the target, and counts as one of several only if the rest can vouch for it.
+    count = round(votes.sum() ** 2 / np.square(votes).sum()) if votes[1:].sum() >= 100**2 else 1
     stamps, noise = _centred(image, variance, bad, stars, sources, reach)
     stamps, noise = stamps / stars["flux"][:, None, None], noise / stars["flux"]
     radius = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) / size
@@ -44,7 +47,7 @@ def measure_psf(image: np.ndarray, variance: np.ndarray, bad: np.ndarray) -> tup
     share = np.interp(radius, _CORE, [1, 0]) * ~np.ma.getmaskarray(mean)
     # A faint stack's noise would be drawn around every star.
     share *= profile**2 / (profile**2 + (3 * error) ** 2)
-    return share * (mean.filled(0) - level) + (1 - share) * profile, len(stars)
+    return share * (mean.filled(0) - level) + (1 - share) * profile, count
 
 
 def _centred(
@@ -83,8 +86,12 @@ def _centred(
 
 def _combine(stamps: np.ma.MaskedArray, noise: np.ndarray) -> tuple[np.ma.MaskedArray, np.ndarray]:
     """Average stamps without their outliers; return the mean and its error."""
-    typical = np.ma.median(stamps, axis=0)
-    error = np.hypot(noise[:, None, None], 0.03 * np.abs(typical.filled(0)))
+    # Faint stars must not outvote a bright one, nor one bright star all others.
+    shares = ~np.ma.getmaskarray(stamps) / np.maximum(noise, 0.01 * stamps.max())[:, None, None] ** 2
+    typical = np.percentile(
+        stamps.filled(0), 50, axis=0, weights=shares + 1e-12 * shares.max(), method="inverted_cdf"
+    )
+    error = np.hypot(noise[:, None, None], 0.03 * np.abs(typical))
     if len(stamps) > 2:
         stamps = np.ma.masked_where(np.abs(stamps - typical) > 3 * error + 0.06 * np.abs(typical), stamps)
     weight = error**-2 * ~np.ma.getmaskarray(stamps)

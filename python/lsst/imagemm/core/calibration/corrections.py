@@ -23,7 +23,7 @@ from .outliers import find_outlying
 from .record import Calibration, Piece
 
 _ROUNDS = 3
-_DETECTION = 15.0
+_MOST_POINTS = 60
 """Fainter points are left to the latent here."""
 
 _OUTLYING = 5.0
@@ -60,7 +60,7 @@ def fit_corrections(
         frames, stack, _ = calibration.apply(pieces[index])
         if memories[index] is None:
             draft = steady(
-                prepare(stack.loaded(), options, None, None, _DETECTION), options, options.fits_points
+                prepare(stack.loaded(), options, None, None, _MOST_POINTS), options, options.fits_points
             )
         else:
             draft = resume(stack.loaded(), options, memories[index])

@@ -60,7 +60,7 @@ def measure_stars(piece: Piece) -> Stars:
     stack = piece.stack
     deep = clipped_mean(stack, median(stack))
     width = psf_width(deep.psf)
-    points, others, remainder = search(deep, Points.none(len(stack)), LENIENT, _SIGNAL / 6)
+    points, others, remainder = search(deep, Points.none(len(stack)), LENIENT, 2 * _MOST_STARS)
     flux, everything = points.rows["flux"], np.vstack([points.positions, others])
     signal = flux * np.sqrt(
         Stamps(points.positions, 0, 1, stack.shape).cut(deep.weight).ravel() / (4 * np.pi)

@@ -16,7 +16,7 @@ from ..points import catalog, deep, variability
 from ..points.catalog import Points
 from ..points.photometry import variable_light
 from ..points.saturation import find_saturated
-from ..points.search import DETECTION, LENIENT, STRICT, Findings, search
+from ..points.search import LENIENT, STRICT, Findings, search
 from ..points.stamps import psf_width
 from ..points.terms import bare_image
 from ..stack import Stack, fill_holes
@@ -58,11 +58,11 @@ def prepare(
     options: SolverOptions,
     start: Start,
     given: np.ndarray | None = None,
-    detection: float = DETECTION,
+    most: int | None = None,
 ) -> Draft:
     """Return the likelihood and the first guess. ``given`` has rows of x and y of known points.
 
-    Points are sought from a signal-to-noise of ``detection``.
+    Points are sought among the ``most`` brightest peaks, or all.
     """
     core = split_width(options.width)[0]
     likelihood = Likelihood(stack, options.factor, core, options.delta)
@@ -84,7 +84,7 @@ def prepare(
         known = saturated.select(np.array([star.is_point for star in stars], bool))
         if given is not None:
             known = _with_given(known, given, psf_width(first.psf))
-        points, others, remainder = search(first, known, LENIENT, detection)
+        points, others, remainder = search(first, known, LENIENT, most)
         image = fill_holes(remainder, covered) if options.start_kind != "constant" else image
     for star in stars:
         typical[star.window] += _SATURATED_ERROR * star.profile

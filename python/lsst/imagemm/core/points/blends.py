@@ -27,6 +27,7 @@ _LEAST_MOMENT, _MOST_MOMENT = -0.35, 1.5
 _BACKGROUND_GAIN = 10.0
 """The fall in chi-squared for which a background is admitted. An idle one would hide galaxies' wings."""
 
+_FAINTEST = 5e-4
 _ITERATIONS = 10
 
 
@@ -64,11 +65,23 @@ class BlendFitter:
         self.width = width = psf_width(psf)
         self.reach = reach = max(int(np.ceil(_REACH * width)), 4)
         self.period = period = max(len(psf) + 2, 4 * reach + 1) | 1
-        self._ky, self._kx = (2 * np.pi * k for k in (scipy.fft.fftfreq(period), scipy.fft.rfftfreq(period)))
         padded = np.pad(psf, (period - len(psf)) // 2)
-        self._spectrum = scipy.fft.rfft2(scipy.fft.ifftshift(padded)).astype(np.complex64)
+        spectrum = scipy.fft.rfft2(scipy.fft.ifftshift(padded))
+        ky, kx = (2 * np.pi * k for k in (scipy.fft.fftfreq(period), scipy.fft.rfftfreq(period)))
+        # A wide PSF passes few frequencies, and the rest need not be carried.
+        highest = max(
+            kx[np.abs(spectrum).max(axis=0) > _FAINTEST].max(),
+            np.abs(ky)[np.abs(spectrum).max(axis=1) > _FAINTEST].max(),
+        )
+        self._ky, self._kx = ky[np.abs(ky) <= highest], kx[kx <= highest]
+        self._spectrum = spectrum[np.ix_(np.abs(ky) <= highest, kx <= highest)].astype(np.complex64)
         ky, kx = np.broadcast_arrays(self._ky[:, None], self._kx)
         self._squares = np.array([kx * kx / 2, kx * ky, ky * ky / 2], np.float32).reshape(3, -1)
+        everywhere = np.arange(period) - period // 2
+        self._stamp_rows = (np.exp(1j * np.outer(everywhere, self._ky)) / period).astype(np.complex64)
+        self._stamp_columns = (
+            np.exp(1j * np.outer(self._kx, everywhere)) * np.where(self._kx > 0, 2, 1)[:, None] / period
+        ).astype(np.complex64)
         lags = np.arange(-reach, reach + 1)
         self._to_rows, to_columns = (
             np.vstack([np.exp(1j * np.outer(lags, k)) * (-1j * k) ** n for n in range(3)]).astype(
@@ -112,9 +125,9 @@ class BlendFitter:
         return grids.reshape(len(sources), -1)[:, self._pick] * _FACTORS
 
     def draw(self, sources: np.ndarray) -> np.ndarray:
-        """Return the sum of some sources, in a stamp of side `period` centred on their origin."""
-        spectrum = np.tensordot(sources[:, FLUX].astype(np.float32), self._spectra(sources), 1)
-        return scipy.fft.fftshift(scipy.fft.irfft2(spectrum, (self.period,) * 2))
+        """Return some sources in stamps of side `period`, centred on their origins."""
+        stamps = (self._stamp_rows @ self._spectra(sources) @ self._stamp_columns).real
+        return stamps * sources[:, FLUX, None, None]
 
     def fit(
         self,
@@ -123,8 +136,12 @@ class BlendFitter:
         sources: np.ndarray,
         loose: np.ndarray,
         shift_errors: np.ndarray,
+        to_beat: float = np.inf,
     ) -> Blend:
-        """Fit the pixels of `disk` by Gauss-Newton steps. Positions have priors about their first values."""
+        """Fit the pixels of `disk` by Gauss-Newton steps. Positions have priors about their first values.
+
+        The fit is given up early if its cost stays above ``to_beat``.
+        """
         count, root = len(sources), np.sqrt(weight)
         center = np.zeros_like(sources)
         center[:, [X, Y]] = sources[:, [X, Y]]
@@ -133,20 +150,23 @@ class BlendFitter:
         precision[:, XX:] = (np.where(loose, 1, _POINT_ERROR)[:, None] * self.width**2) ** -2.0
         sources = sources.copy()
         sources[~loose, XX:] = 0
-        blobs = self._blobs * root
+        blobs, last = self._blobs * root, np.inf
+        blobs /= np.linalg.norm(blobs, axis=1, keepdims=True) + 1e-30
+        gram = blobs @ blobs.T
         flux_noise = self.width * np.sqrt(4 * np.pi / weight.max())
         precision[:, FLUX] = 1e-6 / np.maximum(np.abs(sources[:, FLUX]), flux_noise) ** 2
-        for _ in range(_ITERATIONS):
+        for iteration in range(_ITERATIONS):
             columns = self._columns(sources) * root
             residual = data * root - sources[:, FLUX] @ columns[:, FLUX]
             columns[:, X:] *= np.maximum(sources[:, FLUX], flux_noise)[:, None, None]
             design = columns.reshape(6 * count, -1)
             system = _System(design, residual, precision.ravel(), (center - sources).ravel())
-            step, cost, left, covariance = system.solve(None)
-            trial = system.solve(blobs)
-            if trial[1] < cost - _BACKGROUND_GAIN:
-                step, cost, left, covariance = trial
-            settled = (np.square(step) < 0.25 * np.diagonal(covariance)).all()
+            step, cost, left, covariance = system.solve(blobs, gram)
+            settled = (np.square(step) < 0.25 * np.diagonal(covariance)).all() or abs(
+                cost - last
+            ) < 0.5 + 0.005 * cost
+            settled |= iteration > 1 and cost - 2 * abs(last - cost) > to_beat
+            last = cost
             step = step.reshape(count, 6)
             sources = self._advance(sources, step)
             if settled:
@@ -194,25 +214,28 @@ class _System:
     ) -> None:
         self._design, self.residual, self._precision, self._wanted = design, residual, precision, wanted
         self.normal = design @ design.T
-        self.normal.flat[:: len(design) + 1] = self.normal.diagonal() * (1 + 1e-9) + precision
-        self._inverse = np.linalg.inv(self.normal)
-        self._step = self._inverse @ (design @ residual + precision * wanted)
+        # The columns are single precision, so a direction much weaker than the rest is rounding error.
+        self.normal.flat[:: len(design) + 1] = self.normal.diagonal() * (1 + 1e-7) + precision
 
-    def solve(self, blobs: np.ndarray | None) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-        """Return the step, the cost, the residual and the covariance, with non-negative blobs if given."""
-        step, covariance, left = self._step, self._inverse, self.residual
-        if blobs is not None:
-            cross = self._design @ blobs.T
-            response, gram = self._inverse @ cross, blobs @ blobs.T
-            norms = np.sqrt(gram.diagonal()) + 1e-30
-            gram = (gram - cross.T @ response) / np.outer(norms, norms) + 1e-7 * np.eye(len(gram))
-            lower = np.linalg.cholesky(gram)
-            target = scipy.linalg.lapack.dtrtrs(lower, (blobs @ left - step @ cross) / norms, lower=True)[0]
-            amounts = scipy.optimize.nnls(lower.T, target, maxiter=30 * len(gram))[0] / norms
-            step, left, used = step - response @ amounts, left - amounts @ blobs, amounts > 0
-            if used.any():
-                coupled = (response / norms)[:, used]
-                covariance = covariance + coupled @ np.linalg.solve(gram[used][:, used], coupled.T)
-        left = left - step @ self._design
-        cost = left @ left + self._precision @ np.square(step - self._wanted)
-        return step, float(cost), left, covariance
+    def solve(self, blobs: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """Return the step, the cost, the residual and the covariance, with non-negative blobs if they pay."""
+        scale = self.normal.diagonal() ** -0.5
+        inverse = np.linalg.inv(self.normal * scale * scale[:, None]) * scale * scale[:, None]
+        step = inverse @ (self._design @ self.residual + self._precision * self._wanted)
+        left = self.residual - step @ self._design
+        cost, cross = left @ left + self._precision @ np.square(step - self._wanted), self._design @ blobs.T
+        response, pull = inverse @ cross, blobs @ left
+        gram = gram - cross.T @ response + 1e-5 * np.eye(len(gram))
+        lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=True)
+        if (
+            not failed
+            and (target := scipy.linalg.lapack.dtrtrs(lower, pull, lower=True)[0]) @ target > _BACKGROUND_GAIN
+        ):
+            amounts, misfit = scipy.optimize.nnls(lower.T, target, maxiter=30 * len(gram))
+            if (gain := target @ target - misfit**2) > _BACKGROUND_GAIN:
+                change, used = response @ amounts, amounts > 0
+                step, cost, left = step - change, cost - gain, left - amounts @ blobs + change @ self._design
+                inverse = inverse + response[:, used] @ np.linalg.solve(
+                    gram[used][:, used], response[:, used].T
+                )
+        return step, float(cost), left, inverse

@@ -32,7 +32,7 @@ _SHARP = -0.2
 """Anything smaller is a defect of the detector."""
 
 _CONFIDENCE = 2.5
-DETECTION = 6.0
+_DETECTION = 6.0
 _PIXEL_ERROR = 0.004
 """The PSF's error in single pixels, as a fraction of the brightest nearby."""
 
@@ -41,6 +41,7 @@ _LINK = 2.4
 
 _CLOSEST = 0.6
 _MOST_LINKED = 5
+_WORTH_SPLITTING = 30.0
 _SPLIT_GAIN = 20.0
 """The fall in chi-squared for which one more source is admitted."""
 
@@ -64,16 +65,16 @@ class Findings(NamedTuple):
     """The image less the points."""
 
 
-def search(deep: DeepImage, known: Points, tolerance: float, detection: float = DETECTION) -> Findings:
+def search(deep: DeepImage, known: Points, tolerance: float, most: int | None = None) -> Findings:
     """Judge the known points again, and look for more. Sizes up to ``tolerance`` pass for none.
 
-    Peaks of less signal-to-noise than ``detection``, once their surroundings are subtracted, are ignored.
+    With ``most``, only so many of the brightest peaks are looked at, and no faint ones.
     """
     if min(deep.image.shape) < 5 or not deep.weight.any():
         return Findings(known, np.zeros((0, 2)), deep.image)
     field = _Field(deep, known, tolerance)
-    for _ in range(3):
-        fresh = field.detect(detection)
+    for _ in range(1 if most else 2):
+        fresh = field.detect(most)
         if not field.visit_all(fresh):
             break
     return field.findings()
@@ -131,13 +132,23 @@ class _Field:
         return [found[n] for n in np.argsort(distances) if distances[n] < radius * self._width]
 
     def _paint(self, image: np.ndarray, sources: list[_Source], sign: float) -> None:
-        for source in sources:
-            parameters = source.parameters.copy()
-            center = np.rint(parameters[[X, Y]]).astype(int)
-            parameters[[X, Y]] -= center
-            parameters[FLUX] *= sign
-            corner = center + self._margin - self._fitter.period // 2
-            add_stamps(image, self._fitter.draw(parameters[None])[None], corner[None])
+        parameters = np.array([source.parameters for source in sources]).reshape(-1, 6) * [
+            sign,
+            1,
+            1,
+            1,
+            1,
+            1,
+        ]
+        centers = np.rint(parameters[:, [X, Y]]).astype(int)
+        parameters[:, [X, Y]] -= centers
+        for first in range(0, len(sources), 64):
+            part = slice(first, first + 64)
+            add_stamps(
+                image,
+                self._fitter.draw(parameters[part]),
+                centers[part] + self._margin - self._fitter.period // 2,
+            )
 
     def _insert(self, sources: list[_Source]) -> None:
         self._paint(self._left, sources, -1)
@@ -149,7 +160,7 @@ class _Field:
         for source in sources:
             self._cells[self._cell(*source.parameters[[X, Y]])].remove(source)
 
-    def detect(self, detection: float) -> list[_Source]:
+    def detect(self, most: int | None) -> list[_Source]:
         """Add a source at each compact peak that is left, and return those that are yet to be judged."""
         inner = (slice(self._margin, -self._margin),) * 2
         left, weight = self._left[inner].astype(np.float32), self._weight[inner].astype(np.float32)
@@ -163,10 +174,10 @@ class _Field:
         peaks = smooth(left * seen, narrow) / shares[0] - smooth(left * seen, wide) / shares[1]
         response = (1 / (narrow**2 + self._width**2) - 1 / (wide**2 + self._width**2)) / (2 * np.pi)
         gain = (1 / (2 * narrow**2) + 1 / (2 * wide**2) - 2 / (narrow**2 + wide**2)) / (2 * np.pi)
-        found = peaks * np.sqrt(smooth(weight, narrow) / gain) > detection
+        found = peaks * np.sqrt(smooth(weight, narrow) / gain) > _DETECTION * (2.5 if most else 1)
         found &= (peaks == scipy.ndimage.maximum_filter(peaks, 3)) & (shares[0] > 0.4) & ~self._tried
         self._tried |= scipy.ndimage.binary_dilation(found)
-        for y, x in np.argwhere(found)[np.argsort(-peaks[found])]:
+        for y, x in np.argwhere(found)[np.argsort(-peaks[found])[:most]]:
             if not self._near(x, y, 1.2):
                 self._insert([_Source(np.array([peaks[y, x] / response, x, y, 0, 0, 0]))])
         return [source for source in self._sources if not source.judged]
@@ -174,12 +185,14 @@ class _Field:
     def visit_all(self, sources: list[_Source]) -> bool:
         """Fit and judge some sources, brightest first. Return whether there were any."""
         queue = sorted(sources, key=lambda source: -source.parameters[FLUX])
-        for source in queue:
+        gained = [new for source in queue if not source.judged for new in self._visit(source, True)]
+        # These may gain no more in this round, or a source that fits nothing could come and go for ever.
+        for source in gained:
             if not source.judged:
-                queue += self._visit(source)
+                self._visit(source, False)
         return bool(queue)
 
-    def _visit(self, source: _Source) -> list[_Source]:
+    def _visit(self, source: _Source, may_gain: bool) -> list[_Source]:
         """Refit a source with its neighbours. Return the sources that it has gained, to be visited too."""
         fitter, source.judged = self._fitter, True
         center = np.rint(source.parameters[[X, Y]]).astype(int)
@@ -199,8 +212,12 @@ class _Field:
         while (idle := self._idle(blend, group)) is not None:
             group.pop(idle).judged = True
             blend = self._classify(window, np.delete(blend.sources, idle, axis=0), group)
+        # The halves of a faint source could not be shown to be points.
+        may_gain &= blend.sources[:, FLUX].max() > _WORTH_SPLITTING * self._width * np.sqrt(
+            4 * np.pi / weight.max()
+        )
         gained: list[_Source] = []
-        while len(group) < _MOST_LINKED and (better := self._extend(window, blend, group)):
+        while may_gain and len(group) < _MOST_LINKED and (better := self._extend(window, blend, group)):
             blend, group = better
             gained.append(group[-1])
         kept = []
@@ -214,7 +231,7 @@ class _Field:
             # Near the window's middle, a source is judged as well here as in a window of its own.
             if member is source or np.hypot(*blend.sources[index, [X, Y]]) < 1.2 * self._width:
                 member.judged, member.crowding = True, float(blend.crowding[index])
-                member.is_point = member.certain or (signal > DETECTION and self._is_point(blend, index))
+                member.is_point = member.certain or (signal > _DETECTION and self._is_point(blend, index))
         self._insert(kept)
         return gained
 
@@ -254,15 +271,16 @@ class _Field:
         parameters: np.ndarray,
         group: list[_Source],
         loose: np.ndarray | None = None,
+        to_beat: float = np.inf,
     ) -> Blend:
         """Fit a group, and free the shape of one source after another until the rest pass for points."""
         loose = np.array([member.loose for member in group]) if loose is None else loose
         certain = np.array([member.certain for member in group])
         shift_errors = np.array([min(member.shift_error, self._width) for member in group])
         while True:
-            blend = self._fitter.fit(*window, parameters, loose, shift_errors)
+            blend = self._fitter.fit(*window, parameters, loose, shift_errors, to_beat)
             excess = np.where(loose | certain, -np.inf, self._excess(blend))
-            if excess.max() < _CONFIDENCE:
+            if excess.max() < _CONFIDENCE or blend.cost > 2 * to_beat:
                 return blend
             parameters, loose = blend.sources, loose.copy()
             loose[excess.argmax()] = True
@@ -271,15 +289,18 @@ class _Field:
         self, window: tuple[np.ndarray, np.ndarray], blend: Blend, group: list[_Source]
     ) -> tuple[Blend, list[_Source]] | None:
         """Try one more source, and return the larger group if it fits much better."""
-        trials = []
-        for start, loose in self._proposals(blend, window[1]):
-            larger = [*group, _Source(start[-1])]
-            trial = self._classify(window, start, larger, loose)
-            if self._idle(trial, larger) is None and trial.cost < blend.cost - _SPLIT_GAIN:
-                trials.append((trial, larger))
-        return min(trials, key=lambda pair: pair[0].cost, default=None)
+        # Where the model fits badly anyway, one more source always helps a little.
+        misfit = max(blend.cost / len(blend.residual), 1)
+        for start, loose in self._proposals(blend, window[1], misfit):
+            larger, to_beat = [*group, _Source(start[-1])], blend.cost - _SPLIT_GAIN * np.sqrt(misfit)
+            trial = self._classify(window, start, larger, loose, to_beat)
+            if trial.cost < to_beat and self._idle(trial, larger) is None:
+                return trial, larger
+        return None
 
-    def _proposals(self, blend: Blend, weight: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _proposals(
+        self, blend: Blend, weight: np.ndarray, misfit: float
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return first guesses with one more source: a peak of the residual, or the first one in two."""
         fitter, smoothing, proposals = self._fitter, self._smoothing, []
         loose = np.append(blend.loose, False)
@@ -289,7 +310,7 @@ class _Field:
         lags = np.arange(len(pulls)) - fitter.reach
         score = pulls / np.sqrt(weights) * (np.hypot(lags[:, None], lags) < _LINK * self._width)
         row, column = np.unravel_index(score.argmax(), score.shape)
-        if score[row, column] < 2.5:
+        if score[row, column] < 2.5 * misfit**0.25:
             return []
         flux = 3 * pulls[row, column] / weights[row, column] * 2 * np.pi * self._width**2
         start = np.vstack([blend.sources, np.array([flux, lags[column], lags[row], 0, 0, 0])])
@@ -303,7 +324,7 @@ class _Field:
             start[[0, -1], X : Y + 1] += np.outer([1, -1], vectors[:, 1]) * min(
                 np.sqrt(values[1]), 1.5 * self._width
             )
-            proposals.append((start, proposals[0][1]))
+            proposals.insert(0, (start, proposals[0][1]))
         return proposals
 
     def findings(self) -> Findings:

@@ -37,9 +37,11 @@ def measure_scatter(curves: Curves) -> Scatter:
     """Find the common mode and the scatter, if most sources agree on one; otherwise assume none."""
     frames = curves.swing.shape[1]
     nothing = Scatter(np.zeros(frames), np.zeros(frames), np.ones(frames))
-    with np.errstate(all="ignore"):
-        noise = np.ma.masked_where(~(curves.sound & (curves.light > 0)), curves.error / curves.light)
-        ratio = np.ma.array(curves.swing / curves.light, mask=noise.mask)
+    usable = curves.sound & (curves.light > 1e-3 * curves.error)
+    light = np.where(usable, curves.light, 1)
+    noise, ratio = (
+        np.ma.array(np.where(usable, part / light, 1), mask=~usable) for part in (curves.error, curves.swing)
+    )
     # A blend counts once: the images of a lensed quasar vary together, and are no measure of the air.
     typical = np.where(curves.apart, np.ma.median(noise, axis=1).filled(np.inf), np.inf)
     bright = np.argsort(typical)[: np.clip(np.count_nonzero(typical < 1 / _STANDARD_SIGNAL), 0, 100)]
@@ -62,16 +64,11 @@ def measure_scatter(curves: Curves) -> Scatter:
         return nothing._replace(gain=gain)
     deviation = np.abs(ratio - gain) / scipy.stats.norm.ppf(0.75)
     # With enough stars each frame has a floor of its own: a trailed or ill-modelled one then counts less.
-    axis = 0 if len(standards) >= 40 else None
-    floors = np.append(0, np.geomspace(1e-3, 0.5, 28))[:, None, None]
-    medians = np.ma.median(
-        (deviation[standards] / np.sqrt(noise[standards] ** 2 + floors**2)).reshape(len(floors), -1, frames)
-        if axis == 0
-        else (deviation[standards] / np.sqrt(noise[standards] ** 2 + floors**2)).reshape(len(floors), -1, 1),
-        axis=1,
-    ).filled(0)
-    floor = floors.ravel()[np.minimum((medians > 1.1).sum(axis=0), len(floors) - 1)] * np.ones(frames)
-    pulls = deviation / np.sqrt(noise**2 + floor**2)
+    floors, columns = np.append(0, np.geomspace(1e-3, 0.5, 28)), frames if len(standards) >= 40 else 1
+    scaled = deviation[standards] / np.hypot(noise[standards], floors[:, None, None])
+    medians = np.ma.median(scaled.reshape(len(floors), -1, columns), axis=1).filled(0)
+    floor = floors[np.minimum((medians > 1.1).sum(axis=0), len(floors) - 1)] * np.ones(frames)
+    pulls = deviation / np.hypot(noise, floor)
     excess = np.ma.median(pulls, axis=0).filled(1) if len(pulls) >= 100 else np.ma.median(pulls)
     return Scatter(gain, floor, np.where(excess > 1.1, excess, 1) * np.ones(frames))
 
