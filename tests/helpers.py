@@ -71,3 +71,9 @@ def gaussian_stamp(sigma, shape=(15, 15)):
     y, x = (np.arange(side) - (side - 1) / 2 for side in shape)
     stamp = np.exp(-0.5 * (x**2 + y[:, None] ** 2) / sigma**2)
     return stamp / stamp.sum()
+
+
+def moffat(shape, x, y, fwhm, beta=4):
+    rows, columns = np.indices(shape)
+    square = (fwhm / 2) ** 2 / (2 ** (1 / beta) - 1)
+    return (beta - 1) / (np.pi * square) * (1 + ((columns - x) ** 2 + (rows - y) ** 2) / square) ** -beta

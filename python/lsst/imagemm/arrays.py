@@ -312,11 +312,7 @@ def _richest_pieces(stack: Stack, sides: Sequence[int]) -> list[Piece]:
         ys, xs = (np.linspace(0, max(0, n - side), -(-2 * n // side)).astype(int) for n in stack.shape)
         windows = [np.s_[y : y + side, x : x + side] for y in ys for x in xs]
         rows, columns = max(windows, key=lambda window: (light[window].sum(), weight[window].sum()))
-        # The fit to the first piece rejects data, which the final fit must judge for itself.
-        images, inverse = (
-            array[:, rows, columns].copy() if side == sides[0] else array[:, rows, columns]
-            for array in (stack.images, stack.weights)
-        )
+        images, inverse = stack.images[:, rows, columns], stack.weights[:, rows, columns]
         pieces.append(
             Piece(np.arange(len(stack)), dataclasses.replace(stack, images=images, weights=inverse))
         )

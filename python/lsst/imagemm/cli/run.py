@@ -38,7 +38,10 @@ def make_pipeline(settings: Mapping[str, Any]) -> tuple[Pipeline, ImageMMConfig]
         pipeline.addConfigOverride("imagemm", key, value)
     # The exported files name their inputs from that table.
     pipeline.addConfigOverride("imagemm", "write_visit_table", True)
-    config: Any = pipeline.to_graph().tasks["imagemm"].config
+    try:
+        config: Any = pipeline.to_graph().tasks["imagemm"].config
+    except (TypeError, ValueError) as error:
+        raise InputError(str(error.__cause__ or error)) from error
     return pipeline, config
 
 

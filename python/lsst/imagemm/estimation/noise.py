@@ -18,8 +18,16 @@ def estimate_noise(image: np.ndarray, bad: np.ndarray) -> float:
     if scatter.correlation:
         blocks = block_means(image, bad, 4)
         if (coarse := measure_scatter(blocks, np.isfinite(blocks))) and coarse.is_noise:
-            # Blocks show how the noise sums, but also see faint stars.
-            return float(np.sqrt(np.clip(16 * coarse.finest, 0.8 * scatter.pixel, scatter.most)))
+            # Blocks show how the noise sums, but also see faint stars and share some of it.
+            return float(
+                np.sqrt(
+                    np.clip(
+                        16 * coarse.finest * (1 + 0.5 * scatter.correlation),
+                        0.8 * scatter.pixel,
+                        scatter.most,
+                    )
+                )
+            )
     return float(np.sqrt(scatter.summed))
 
 

@@ -100,10 +100,14 @@ class AstWcs:
 
 def parse_wcs(header: Mapping[str, Any], hdus: Any = None) -> astropy.wcs.WCS:
     """Return a header's celestial WCS. Lookup tables need the file's HDUs."""
+    # Told the number of axes, astropy fails on a distortion that is given both as SIP and as PV.
+    is_cube = (
+        max(header.get("NAXIS", 2), header.get("WCSAXES", 2)) > 2 or "CTYPE3" in header or "CRPIX3" in header
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", astropy.wcs.FITSFixedWarning)
-            wcs = astropy.wcs.WCS(astropy.io.fits.Header(header), hdus, naxis=2)
+            wcs = astropy.wcs.WCS(astropy.io.fits.Header(header), hdus, naxis=2 if is_cube else None)
     except (ValueError, KeyError, MemoryError) as error:
         raise InputError(
             f"The WCS in its header is invalid: {str(error).strip().splitlines()[-1]}"

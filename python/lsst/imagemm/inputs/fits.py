@@ -25,6 +25,7 @@ _EXTENSION_NAMES = {
     "mask": {"MASK", "MSK", "DQ", "FLAG", "FLAGS", "BPM", "QUALITY", "QUAL"},
     "psf": {"PSF", "DET_SAMP"},
 }
+_LOOKUP_TABLES = "WCSDVARR", "D2IMARR"
 _UNCERTAINTIES = {"VarianceUncertainty": "variance", "InverseVariance": "weight"}
 
 
@@ -114,7 +115,9 @@ class FitsName:
             return found
 
     def _choose(self, hdus: astropy.io.fits.HDUList, role: str) -> Any:
-        images = [hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2]
+        images = [
+            hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2 and hdu.name not in _LOOKUP_TABLES
+        ]
         tables = (
             [hdu for hdu in hdus if not hdu.is_image and hasattr(hdu, "columns")] if role == "image" else []
         )

@@ -42,7 +42,8 @@ def fit_corrections(
     pieces: Sequence[Piece], calibration: Calibration, options: SolverOptions, mapper: Mapper
 ) -> None:
     """Refine the first guesses in ``calibration.corrections``, by rounds of linear fits."""
-    options = dataclasses.replace(options.at_frame_resolution(), start=None)
+    # Rejection writes into the weights, which are the final fit's too.
+    options = dataclasses.replace(options.at_frame_resolution(), start=None, reject=0)
     count, guess = len(calibration.corrections), calibration.corrections.copy()
     corrections, gain = calibration.corrections, 1 + guess[:, SCALE]
     # The sky's first guess is rough, and its prior wide.

@@ -65,9 +65,9 @@ def measure_scatter(image: np.ndarray, weight: np.ndarray) -> Scatter | None:
     )
     # With a correlation c between neighbours, the finest variance is (1 - 4c/3)^2 of a pixel's.
     correlation = 0.75 * (1 - np.sqrt(finest / pixel)) if pixel > 0 else 0.0
-    if correlation < 2.5 / np.sqrt(len(values)) + 0.02:
-        pixel = (finest + pixel) / 2
-        return Scatter(finest, pixel, pixel, 0.0, len(values))
+    # Crowded stars in good seeing reach the wider difference, and pass for a slight correlation.
+    if correlation < 2.5 / np.sqrt(len(values)) + 0.08:
+        return Scatter(finest, finest, finest, 0.0, len(values))
     return Scatter(finest, pixel, pixel * (1 + 0.4 * correlation) ** 2, correlation, len(values))
 
 

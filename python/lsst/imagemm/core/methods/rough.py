@@ -214,8 +214,10 @@ def _restart_around_changes(
     """Take a search's points. Where one has come or gone, the latent starts afresh."""
     likelihood, (latent, fitted, total) = draft.likelihood, draft.model
     stack, width, after = likelihood.stack, psf_width(image.psf), findings.points
-    distance, nearest = scipy.spatial.KDTree(before.positions).query(after.positions)
-    is_new = distance > 0.25 * width
+    distance, nearest = scipy.spatial.KDTree(fitted.positions).query(after.positions)
+    is_new = (
+        np.maximum(distance, scipy.spatial.KDTree(before.positions).query(after.positions)[0]) > 0.25 * width
+    )
     gone = scipy.spatial.KDTree(after.positions).query(before.positions)[0] > 0.25 * width
     # The joint fit knows the points that it had better than the search does.
     rows = after.rows.copy()

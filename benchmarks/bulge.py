@@ -1,0 +1,59 @@
+"""A crowded field, with and without its fitted skies, PSFs and zero points: ``python -m benchmarks.bulge``."""
+
+import csv
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.ndimage
+import sep
+from astropy.io import fits
+
+from lsst.imagemm.cli.main import cli
+
+from .common import print_table
+from .real_data import DATA_DIR, write_list
+
+FOLDER = DATA_DIR / "saao_bulge"
+CENTER = 273.8708, -25.285
+
+
+def fitted_rows() -> list[dict]:
+    """Describe all frames with what a fit of a star list gave for each."""
+    with (FOLDER / "withpsf.csv").open() as file:
+        return [row | {key: FOLDER / row[key] for key in ("image", "psf")} for row in csv.DictReader(file)]
+
+
+def run(rows: list[dict], directory: Path, side: int) -> np.ndarray:
+    """Return the restored image of the field's middle."""
+    directory.mkdir()
+    grid = "--size", side, side, "--center", *CENTER
+    arguments = "run", write_list(directory / "list.csv", rows), "-o", directory, *grid, "--cores", 1
+    cli.main(list(map(str, arguments)), standalone_mode=False)
+    return fits.getdata(directory / "restored_I.fits").astype(float)
+
+
+def agreement(bare: np.ndarray, fitted: np.ndarray, count: int) -> tuple[float, float]:
+    """Return the scatter of the brightest stars' flux ratios, and the median loss of their peaks."""
+    peaks = fitted == scipy.ndimage.maximum_filter(fitted, 9)
+    peaks[:6] = peaks[-6:] = peaks[:, :6] = peaks[:, -6:] = False
+    y, x = np.argwhere(peaks)[np.argsort(-fitted[peaks])[:count]].T
+    ratio = sep.sum_circle(bare, x, y, 5)[0] / sep.sum_circle(fitted, x, y, 5)[0]
+    peak = scipy.ndimage.maximum_filter(bare, 3)[y, x] / fitted[y, x]
+    return float(ratio.std() / ratio.mean()), float(1 - np.median(peak) / np.median(ratio))
+
+
+def bare_against_fitted(rows: list[dict], directory: Path, side: int, count: int) -> tuple[float, float]:
+    """Restore some frames by name and band alone, and as listed; return their `agreement`."""
+    bare = [{key: row[key] for key in ("image", "band")} for row in rows]
+    return agreement(run(bare, directory / "bare", side), run(rows, directory / "fitted", side), count)
+
+
+if __name__ == "__main__":
+    everything, table = fitted_rows(), []
+    choices = {"every ninth": everything[::9], "the last": everything[-20:]}
+    choices["random"] = list(np.random.default_rng(1).choice(np.array(everything), 20, replace=False))
+    for name, chosen in choices.items():
+        with tempfile.TemporaryDirectory() as folder:
+            table.append([name, *bare_against_fitted(chosen, Path(folder), 200, 30)])
+    print_table("The 30 brightest stars of 20 frames", ["frames", "flux scatter", "peak loss"], table)
