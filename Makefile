@@ -25,7 +25,11 @@ doc: $(READY)
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.points
+	$(BIN)/python -m benchmarks.bulge
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'
+	$(BIN)/python -m benchmarks.against_starred
 
 $(READY): pyproject.toml constraints.txt
 	python="$$(.ci/find-python)" && "$$python" -m venv .venv

@@ -1,4 +1,4 @@
-"""A crowded field, with and without its fitted skies, PSFs and zero points: ``python -m benchmarks.bulge``."""
+"""A crowded field, with and without its fitted skies, PSFs and scales: ``python -m benchmarks.bulge``."""
 
 import csv
 import tempfile

@@ -31,7 +31,11 @@ def test_the_tasks_tables(survey, survey_repo):
     for visit in range(1, 9):
         for _, detector in survey.detectors(visit):
             (x, y), box = detector.wcs.sky_to_pixel(sky.ra.radian, sky.dec.radian), detector.box.grown(-3)
-            seen = points["id"][(x > box.x0) & (x < box.x1) & (y > box.y0) & (y < box.y1)]
+            rows, columns = np.nonzero(detector.read(detector.box).select(["BAD"]))
+            flaws = np.hypot(columns + detector.box.x0 - x[:, None], rows + detector.box.y0 - y[:, None])
+            seen = points["id"][
+                (x > box.x0) & (x < box.x1) & (y > box.y0) & (y < box.y1) & (flaws > 4).all(axis=1)
+            ]
             assert set(seen) <= set(curves["id"][curves["visit"] % 1000 == visit])
     np.testing.assert_allclose(curves["mjd"], 60000.2 + curves["visit"] % 1000, atol=1e-6)
 

@@ -24,7 +24,7 @@ def unit_of(values: Any) -> Any:
     return units[0]
 
 
-def own_variances(images: Any) -> list[Any]:
+def own_variances(images: Any) -> Any:
     """Return the uncertainties that ``CCDData`` carry."""
     uncertainties = [getattr(image, "uncertainty", None) for image in _parts(images) or [images]]
     if any(uncertainty is None for uncertainty in uncertainties):
@@ -44,7 +44,7 @@ def _plain(values: Any, unit: Any, blank: float) -> np.ndarray:
         if isinstance(values, NDData):
             data = _converted(np.asarray(values.data), values.unit, unit)
             return data if values.mask is None else np.where(values.mask, blank, data)
-    mask = getattr(values, "mask", None)
+    mask = getattr(values, "mask", False)
     data = np.ma.getdata(values) if np.ma.isMaskedArray(values) else getattr(values, "unmasked", values)
     array = _converted(np.asarray(data), getattr(data, "unit", None), unit)
     return np.where(mask, blank, array) if np.any(mask) else array
@@ -57,7 +57,7 @@ def _converted(array: np.ndarray, own: Any, unit: Any) -> np.ndarray:
 def as_array(
     name: str, values: Any, shape: tuple[int, ...] | None = None, unit: Any = None, blank: float = np.nan
 ) -> np.ndarray:
-    """Return plain numbers in ``unit``, with ``blank`` for masked ones, broadcast to the images' ``shape``."""
+    """Return plain numbers in ``unit``, ``blank`` where masked, broadcast to the images' ``shape``."""
     try:
         array = _plain(values, unit, blank)
         if array.dtype.kind not in "biuf":

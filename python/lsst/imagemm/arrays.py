@@ -163,7 +163,7 @@ def restore(
     if options.distrusts_data and options.fit_corrections:
         pieces = _richest_pieces(stack, (_CORRECTION_WINDOW, _STAR_WINDOW))
         calibration = calibrate(pieces[:1], pieces[1:], len(stack), options)
-    kept, stack, _ = calibration.apply(whole)
+    kept, stack, *_ = calibration.apply(whole)
     for frame, reason in calibration.refused.items():
         _LOG.warning("Frame %d is left out. %s", np.flatnonzero(used)[frame], reason)
     used[np.flatnonzero(used)[list(calibration.refused)]] = False

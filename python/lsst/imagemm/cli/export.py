@@ -138,7 +138,7 @@ def _input_table(butler: Butler, band: str, ingested: Sequence[Ingested]) -> ast
         for row in butler.get(ref):
             if row["used"] or (row["visit"], row["detector"]) not in outcomes:
                 outcomes[row["visit"], row["detector"]] = row
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for name, visit, detector, failure in ingested:
         if failure:
             rows.append((_ascii(name), visit, detector, False, _ascii(failure), np.nan, np.nan))

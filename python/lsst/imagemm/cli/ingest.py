@@ -52,7 +52,7 @@ def ingest(
     request: GridRequest,
     overwrite: bool,
 ) -> list[Ingested]:
-    """Ingest what is not there yet, and say what became of each. An unusable one is skipped with a warning."""
+    """Ingest what is not there yet, and say what became of each source. An unusable one is skipped."""
     butler.collections.register(collection)
     for name, dimensions, storage_class in (
         ("calexp", ("instrument", "visit", "detector"), "VisitImage"),

@@ -88,7 +88,10 @@ class Stack:
         """Return the image of a frame, or of several, with its sky and scale taken out."""
         scale, sky = (self.corrections[frames, n, None, None].astype(np.float32) for n in (SCALE, SKY))
         images = self.images[frames, rows]
-        return (images - sky) / (1 + scale) if scale.any() or sky.any() else images
+        if scale.any() or sky.any():
+            images = images - sky
+            images *= 1 / (1 + scale)
+        return images
 
     def corrected_weights(self, frames: int | slice) -> np.ndarray:
         """Return the weights that go with `corrected_images`."""

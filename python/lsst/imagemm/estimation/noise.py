@@ -66,7 +66,7 @@ def as_variance(plane: np.ndarray, role: str, image: np.ndarray, bad: np.ndarray
                 )
             else:
                 factor = scatter.summed / typical ** powers[role]
-                remark = f"its {role} plane does not fit the pixels' scatter; the variance is scaled by {factor:.3g}"
+                remark = f"its {role} plane is far from the pixels' scatter; variance scaled by {factor:.3g}"
     with np.errstate(all="ignore"):
         return np.where(plane > 0, factor * plane.astype(float) ** powers[role], np.nan), remark
 

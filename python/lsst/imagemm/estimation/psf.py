@@ -9,7 +9,7 @@ import scipy.ndimage
 import scipy.optimize
 
 from ..errors import InputError
-from .stars import cut, find_stars
+from .stars import cut, effective_count, find_stars
 
 _MOST_STARS = 40
 _REACH = 7.0
@@ -31,9 +31,6 @@ def measure_psf(image: np.ndarray, variance: np.ndarray, bad: np.ndarray) -> tup
     stars = stars[:_MOST_STARS]
     size = float(np.average(stars["size"], weights=np.minimum(stars["signal"], 100)))
     reach = int(np.clip(np.ceil(_REACH * size), 7, 40))
-    votes = np.minimum(stars["signal"], 100) ** 2
-    # The brightest may be the target, and counts as one of several only if the rest can vouch for it.
-    count = round(votes.sum() ** 2 / np.square(votes).sum()) if votes[1:].sum() >= 100**2 else 1
     stamps, noise = _centred(image, variance, bad, stars, sources, reach)
     stamps, noise = stamps / stars["flux"][:, None, None], noise / stars["flux"]
     radius = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) / size
@@ -47,7 +44,7 @@ def measure_psf(image: np.ndarray, variance: np.ndarray, bad: np.ndarray) -> tup
     share = np.interp(radius, _CORE, [1, 0]) * ~np.ma.getmaskarray(mean)
     # A faint stack's noise would be drawn around every star.
     share *= profile**2 / (profile**2 + (3 * error) ** 2)
-    return share * (mean.filled(0) - level) + (1 - share) * profile, count
+    return share * (mean.filled(0) - level) + (1 - share) * profile, effective_count(stars)
 
 
 def _centred(

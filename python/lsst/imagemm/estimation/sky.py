@@ -56,10 +56,12 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
 def block_means(image: np.ndarray, bad: np.ndarray, step: int) -> np.ndarray:
     """Average the good pixels of square blocks; NaN where too many are bad."""
     rows, columns = (side // step * step for side in image.shape)
-    total, count = (
-        sum(sum(plane[j:rows:step] for j in range(step))[:, i:columns:step] for i in range(step))
-        for plane in (np.where(bad, 0, image), (~bad).astype(np.uint8))
-    )
+
+    def sums(plane: np.ndarray) -> np.ndarray:
+        strips = plane[:rows, :columns].reshape(rows // step, step, columns).sum(axis=1)
+        return np.sum([strips[:, first::step] for first in range(step)], axis=0)
+
+    total, count = sums(np.where(bad, 0, image)), sums(~bad)
     return total / np.where(count > 0.7 * step**2, count, np.nan)
 
 

@@ -38,6 +38,17 @@ def find_stars(image: np.ndarray, variance: np.ndarray, bad: np.ndarray) -> tupl
     return candidates[_locus(candidates)], sources
 
 
+def effective_count(stars: np.ndarray) -> int:
+    """Return how many stars, given brightest first, vouch for each other's shape. Faint ones are a part."""
+    features = np.column_stack([np.log(stars["size"]), stars["e1"], stars["e2"]])
+    tolerance = _ALIKE * np.maximum(1, (1.2 / stars["size"]) ** 2) + 2 / stars["signal"]
+    alike = np.linalg.norm(features[:, None] - features, axis=2) < tolerance
+    votes = np.minimum(stars["signal"] / 100, 1) ** 2
+    votes = votes[alike[(alike @ votes).argmax()]]
+    # The brightest may be the target, and is one of several only if the rest are bright enough to tell.
+    return round(votes.sum() ** 2 / np.square(votes).sum()) if votes[1:].sum() >= 1 else 1
+
+
 def _peaks(image: np.ndarray, bad: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
     smooth = scipy.ndimage.uniform_filter(scipy.ndimage.uniform_filter(image, 3), 3)
     contrast = smooth - scipy.ndimage.uniform_filter(smooth, 15)
@@ -127,8 +138,7 @@ def _locus(sources: np.ndarray) -> np.ndarray:
         if votes[allowed].sum() < max(30, 0.15 * votes[members].sum()):
             break
     # Hosts and companions only make a source larger.
-    spread = error - _ALIKE + 1.5 / sources["signal"]
-    small = np.percentile(
-        (features[:, 0] + spread)[members], 25, weights=votes[members], method="inverted_cdf"
-    )
-    return members & (features[:, 0] < small + _ALIKE + spread)
+    spread = _ALIKE * (np.maximum(1, (1.2 / sources["size"]) ** 2) - 1) + 1.5 / sources["signal"]
+    # Among many, the very smallest are flukes.
+    small = np.sort((features[:, 0] + spread)[members])[max(0, (members.sum() - 12) // 3)]
+    return members & (features[:, 0] < small + 0.6 * _ALIKE + spread)

@@ -81,7 +81,7 @@ class FitsName:
             shape = tuple(hdu.shape[-2:] if set(hdu.shape[:-2]) <= {1} else hdu.shape)
             if len(shape) > 2:
                 raise InputError(
-                    f"{self} is a cube of shape {shape}, not one image in one band. Save its planes as frames."
+                    f"{self} is a cube of shape {shape}, not one image in one band. Save each plane apart."
                 )
             check_image_shape(shape, str(self))
             return hdu.data.reshape(shape), hdu.header, hdus[0].header
@@ -94,7 +94,8 @@ class FitsName:
     def companions(self) -> dict[str, Self]:
         """Return, by their roles, the extensions that belong to this image and have its shape."""
         with open_fits(self.path) as hdus:
-            image, found = self._choose(hdus, "image"), {}
+            image = self._choose(hdus, "image")
+            found: dict[str, Self] = {}
             is_alone = (
                 sum(
                     hdu.is_image and len(hdu.shape) > 1 and role_of(hdu.header) == role_of(image.header)
@@ -132,8 +133,8 @@ class FitsName:
                     return hdus[self.extension]
             raise InputError(f"{self.path} has no image in extension {self.extension}.")
         if not images:
-            held = "tables, but no image" if len(hdus) > 1 else "no image; it may be truncated"
-            raise InputError(f"{self.path} holds {held}.")
+            held = "tables, but no image" if len(hdus) > 1 else "no image"
+            raise InputError(f"{self.path} holds {held}. If it should have one, it may be truncated.")
         roles = [role_of(hdu.header) for hdu in images]
         wanted = [role, "error"] if role == "variance" else [role]
         named = next(

@@ -1,7 +1,8 @@
 """The names of mask planes. ImageMM uses afw's spelling everywhere."""
 
 import difflib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from typing import Any
 
 from ..errors import InputError
 
@@ -27,6 +28,11 @@ STANDARD = (
     *("PARTLY_VIGNETTED", "REJECTED", "SENSOR_EDGE", "SPIKE", "VIGNETTED"),
 )
 """Planes that the stack defines. An input may lack one without its name being a mistake."""
+
+
+def is_coadd(cards: Mapping[str, Any]) -> bool:
+    """Return whether an afw header is a coadd's. One detector's may list inputs too."""
+    return bool(cards.get("COADD_INPUTS_ID") and not cards.get("DETECTOR_ID"))
 
 
 def check_spelling(names: Collection[str], known: Collection[str] | None = None) -> None:

@@ -119,7 +119,8 @@ def draw_psf(
 ) -> np.ndarray | None:
     """Return the PSF in patch pixels, at the middle of the tile's data; `None` if it has none.
 
-    ``psf`` must give normalised stamps, and ``has_data`` covers ``box``. A PSF model may be undefined, or silently wrong, away from the data.
+    ``psf`` must give normalised stamps, and ``has_data`` covers ``box``. A PSF model may be
+    undefined, or silently wrong, away from the data.
     """
     nodes = placement.nodes
     x = np.nan_to_num(nodes[..., 0], nan=box.x0).clip(box.x0, box.x1 - 1)

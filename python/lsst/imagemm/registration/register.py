@@ -197,7 +197,8 @@ class RegisteredFrames:
         levels *= area / max(self._coverage[tile, n] for n in numbers)
         stamps = kernels.stack_stamps(psfs, self._options)
         stack = Stack(images, inverse, stamps, levels, np.zeros((len(numbers), 4)), CACHED_PIXELS)
-        return Piece(numbers, stack, self._center(tile))
+        own, solved = self.tiling.tiles[tile]
+        return Piece(numbers, stack, self._center(tile), own.within(solved))
 
     def _center(self, tile: int) -> tuple[float, float]:
         patch = self.tiling.patch

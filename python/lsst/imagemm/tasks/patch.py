@@ -107,7 +107,7 @@ def solve_patch(
     )
 
     def work(index: int) -> tuple[int, np.ndarray, tuple[np.ndarray, np.ndarray], Solution]:
-        tile, (numbers, stack, _) = tiling.tiles[index], calibration.apply(frames.piece(index))
+        tile, (numbers, stack, _, own) = tiling.tiles[index], calibration.apply(frames.piece(index))
         stack, local = stack.loaded(), given - tile.solved[:2]
         known = local[((local > -0.5) & (local < np.array(stack.shape[::-1]) - 0.5)).all(axis=1)]
         # The reference comes first: rejection changes the weights.
@@ -118,7 +118,7 @@ def solve_patch(
         )
         reference = coadd(dataclasses.replace(stack, corrections=corrections), levels.tolist())
         try:
-            return index, numbers, reference, solve(stack, options, None, tile.own.within(tile.solved), known)
+            return index, numbers, reference, solve(stack, options, None, own, known)
         except DivergenceError as error:
             raise TileDivergedError(tile.own, error.iteration) from error
 

@@ -90,7 +90,7 @@ def judge(
     for piece, parts in zip(pieces, comparisons, strict=True):
         for frame, part in zip(piece.frames.tolist(), parts, strict=True):
             by_frame.setdefault(frame, []).append(part)
-    scales, shifts, refused = {}, {}, {}
+    scales, shifts, margins, refused = {}, {}, {}, {}
     for frame, parts in by_frame.items():
         calibration.corrections[frame, SKY] = np.median([part.sky for part in parts])
         ratios, errors = (np.concatenate([part[n] for part in parts]) for n in (0, 1))
@@ -99,7 +99,8 @@ def judge(
         stacked, few = np.median(ratios, axis=0), len(ratios) < 3
         row, column = np.unravel_index(stacked.argmax(), stacked.shape)
         peak, shift = stacked[row, column], np.array([column, row]) - _SEARCH
-        found = peak > 5 * np.median(errors) / np.sqrt(len(errors))
+        error = np.median(errors) / np.sqrt(len(errors))
+        found = peak > 5 * error
         agree = np.abs(ratios[:, row, column] - peak) < 0.35 * peak + 3 * errors
         # One or two sources may vary. They set the scale only where nothing else does.
         if few and not (0.6 < peak < 1.6 or (found and not has_zero_points)):
@@ -108,12 +109,16 @@ def judge(
             refused[frame] = (
                 "It does not show the sources of the other frames: its WCS is wrong, or cloud hid them."
             )
-        elif np.abs(shift).max() > LARGEST_SHIFT and peak > 1.2 * stacked[_SEARCH, _SEARCH]:
+        elif np.abs(shift).max() > LARGEST_SHIFT and peak > 1.2 * stacked[_SEARCH, _SEARCH] + 3 * error:
             refused[frame] = (
                 f"Its WCS is wrong: its sources lie {np.hypot(*shift):.0f} pixels from the other frames'."
             )
         elif not (few and has_zero_points) and agree.mean() > 0.6:
-            scales[frame], shifts[frame] = peak, shift * (np.abs(shift).max() > 1)
+            scales[frame], shifts[frame] = (
+                peak,
+                shift * (np.abs(shift).max() > 1 and peak > stacked[_SEARCH, _SEARCH] + error),
+            )
+            margins[frame] = _ALIKE + 4 * error / peak
     if 2 * len(refused) < len(refused) + sum(
         any(len(p.errors) for p in by_frame[n]) for n in by_frame.keys() - refused
     ):
@@ -126,6 +131,6 @@ def judge(
         alike = np.abs(levels[:, None] - levels) < _ALIKE
         standard = np.exp(np.median(levels[alike[alike.sum(axis=1).argmax()]]))
         for frame, scale in scales.items():
-            if abs(np.log(scale / standard)) > _ALIKE:
+            if abs(np.log(scale / standard)) > margins[frame]:
                 calibration.corrections[frame, SCALE] = scale / standard - 1
             calibration.corrections[frame, [DX, DY]] = shifts[frame].clip(-LARGEST_SHIFT, LARGEST_SHIFT)

@@ -27,7 +27,9 @@ _MOST_POINTS = 60
 """Fainter points are left to the latent here."""
 
 _OUTLYING = 5.0
-_SIGNIFICANCE = 2.5
+_SIGNIFICANCE = 4.0
+"""Hundreds of corrections are tested, and none should pass by chance."""
+
 _EXPECTED = {DX: 0.5, DY: 0.5, SCALE: 0.1}
 _MOST_VARIABLES = 8
 """The fluxes of this many are fitted beside the corrections. Fainter ones are masked."""
@@ -51,14 +53,14 @@ def fit_corrections(
     pieces = [piece for piece in pieces if len(set(piece.frames.tolist()) - calibration.refused.keys()) > 1]
     memories: list[Any] = [None] * len(pieces)
     units = np.ones((count, 4))
-    for frames, stack, _ in pieces:
+    for frames, stack, *_ in pieces:
         units[frames, SKY] = stack.levels**-0.5 / gain[frames]
     # In these units the prior is a unit Gaussian; a sky level may be off by many times the noise.
     units *= [*_EXPECTED.values(), 100.0]
     applied = np.column_stack([np.ones((count, 2)), gain, gain])
 
     def measure(index: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        frames, stack, _ = calibration.apply(pieces[index])
+        frames, stack, *_ = calibration.apply(pieces[index])
         if memories[index] is None:
             draft = steady(
                 prepare(stack.loaded(), options, None, None, _MOST_POINTS), options, options.fits_points
@@ -66,7 +68,7 @@ def fit_corrections(
         else:
             draft = resume(stack.loaded(), options, memories[index])
         memories[index] = draft.memory
-        return frames, *_linearize(draft, options, units[frames])
+        return frames, *_linearize(draft, options, units[frames], pieces[index].own)
 
     for _ in range(_ROUNDS):
         normal, pull = np.tile(np.eye(4), (count, 1, 1)), (guess - corrections) / (units * applied)
@@ -98,7 +100,9 @@ def _recenter(kept: np.ndarray, movable: np.ndarray, weight: np.ndarray, fitted:
     return np.where(movable.any(axis=0), kept + lost, 0.0)
 
 
-def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _linearize(
+    draft: Draft, options: SolverOptions, units: np.ndarray, own: tuple[slice, slice]
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each frame's normal equations."""
     likelihood, settled, (_, points, latent) = draft.likelihood, draft.settled, draft.model
     stack, variables = likelihood.stack, points.select(points.rows["variable"])
@@ -115,6 +119,10 @@ def _linearize(draft: Draft, options: SolverOptions, units: np.ndarray) -> tuple
     # A saturated star's halo is its PSF's beyond the stamp, and changes with the seeing.
     saturated = draw(points.select(points.rows["saturated"]).updated(flux=1), stack.shape, 1, 0) > 0
     settled = settled & ~scipy.ndimage.maximum_filter(saturated, 2 * stack.psfs.shape[-1] + 1)
+    # Pieces overlap, and no source may count twice.
+    counted = np.zeros(stack.shape, bool)
+    counted[own] = True
+    settled &= counted
     free = [variables.select(np.s_[n : n + 1]) for n in range(min(len(variables), _MOST_VARIABLES))]
     lights = [PointLight(stack, one, np.ones((1, len(stack))) * stack.noise * 1e3) for one in free]
 

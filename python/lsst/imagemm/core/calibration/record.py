@@ -23,6 +23,9 @@ class Piece(NamedTuple):
     center: tuple[float, float] = (0.0, 0.0)
     """Its x and y, which run from -1 to 1 over the field."""
 
+    own: tuple[slice, slice] = slice(None), slice(None)
+    """The part of it that no other piece has for its own."""
+
 
 @dataclasses.dataclass
 class Calibration:
@@ -53,7 +56,7 @@ class Calibration:
 
     def apply(self, piece: Piece) -> Piece:
         """Return a piece without its refused frames, and with the others corrected."""
-        frames, stack, center = piece
+        frames, stack, center, own = piece
         if not (kept := ~np.isin(frames, list(self.refused))).all():
             frames, stack = frames[kept], stack.select(np.flatnonzero(kept))
         psfs, amounts = stack.psfs, self.psf[frames] @ [1, *center]
@@ -62,7 +65,7 @@ class Calibration:
         corrections = self.corrections[frames]
         levels = stack.levels * (1 + corrections[:, SCALE]) ** 2
         return Piece(
-            frames, dataclasses.replace(stack, psfs=psfs, levels=levels, corrections=corrections), center
+            frames, dataclasses.replace(stack, psfs=psfs, levels=levels, corrections=corrections), center, own
         )
 
     def psf_columns(self) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SAMPLES = 90
+_SAMPLES = 64
 """Along each axis, at most."""
 
 _CLIP, _CLIPPED_VARIANCE = 3.5, 0.9939

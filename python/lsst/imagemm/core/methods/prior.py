@@ -65,7 +65,7 @@ class Prior(NamedTuple):
 
     flux_cost: Tensor
     stiffness: Tensor
-    """Neighbours i and j cost stiffness[i] stiffness[j] cusp[i] cusp[j] (u[i] - u[j])^2, with u = root / cusp."""
+    """Neighbours i and j cost s[i] s[j] (u[i] - u[j])^2, with s = stiffness cusp and u = root / cusp."""
 
     cusp: Tensor
 

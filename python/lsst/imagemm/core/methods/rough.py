@@ -25,6 +25,9 @@ from .start import Start, first_guess, sketch
 
 _ROUGH_STEPS = 15
 _ROUNDS = 3
+_FAINT = 100.0
+"""The signal-to-noise below which taking a source for the wrong kind makes no outliers."""
+
 _SATURATED_ERROR = 3.0
 """A saturated star's allowance for model error, as a multiple of another star's."""
 
@@ -121,14 +124,15 @@ def settle(draft: Draft, options: SolverOptions) -> Draft:
     draft = fit_roughly(draft, options)
     for turn in range(_ROUNDS * options.fits_points):
         before = draft.model.points
-        draft, make_image, changed = follow_variables(draft, options)
+        draft, make_image, varied = follow_variables(draft, options)
+        moved = False
         if not turn or len(draft.model.points) > len(before):
             findings = search(image := make_image(), draft.model.points, STRICT)
             draft, moved = _restart_around_changes(draft, before, findings, image, options)
-            changed |= moved
-        if not changed:
+        if varied or moved:
+            draft = fit_roughly(draft, options)
+        if not varied:
             break
-        draft = fit_roughly(draft, options)
     return draft
 
 
@@ -211,7 +215,10 @@ def _beside_a_stronger(points: Points, variable: np.ndarray, swings: np.ndarray,
 def _restart_around_changes(
     draft: Draft, before: Points, findings: Findings, image: deep.DeepImage, options: SolverOptions
 ) -> tuple[Draft, bool]:
-    """Take a search's points. Where one has come or gone, the latent starts afresh."""
+    """Take a search's points. Where one has come or gone, the latent starts afresh.
+
+    Also returns whether one of those is so bright that the model must be refitted before data are judged.
+    """
     likelihood, (latent, fitted, total) = draft.likelihood, draft.model
     stack, width, after = likelihood.stack, psf_width(image.psf), findings.points
     distance, nearest = scipy.spatial.KDTree(fitted.positions).query(after.positions)
@@ -229,5 +236,8 @@ def _restart_around_changes(
         smooth = scipy.ndimage.uniform_filter(fill_holes(findings.remainder, image.weight > 0), 3)
         fresh = first_guess(stack, likelihood.convolution, options, smooth, None)
         latent = latent + likelihood.convolution.embed(share, "constant") * (fresh - latent)
+    flux = np.abs(np.append(after.rows["flux"][is_new], before.rows["flux"][gone])).max(initial=0)
     points = dataclasses.replace(after, rows=rows)
-    return draft._replace(model=Model(latent, points, total), others=findings.others), bool(len(changes))
+    return draft._replace(model=Model(latent, points, total), others=findings.others), bool(
+        flux > _FAINT * stack.noise * width * np.sqrt(4 * np.pi)
+    )

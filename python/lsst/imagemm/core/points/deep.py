@@ -7,6 +7,7 @@ import scipy.ndimage
 import scipy.spatial
 
 from ..calibration.outliers import find_outlying
+from ..calibration.weights import typical_weight
 from ..graph import Tensor
 from ..operators.likelihood import Likelihood
 from ..stack import Stack
@@ -23,13 +24,15 @@ class _Mean:
     """A mean of frames that favours the sharp ones, which say most about sizes."""
 
     def __init__(self, stack: Stack) -> None:
-        shares = stack.levels * np.square(stack.psfs).sum(axis=(1, 2))
+        self._sharpness = np.square(stack.psfs).sum(axis=(1, 2)) * stack.noise**2
+        shares = stack.levels * self._sharpness
         self.shares = (shares / shares.sum()).astype(np.float32)
         self.psf = np.tensordot(self.shares, shifted_psfs(stack), 1)
         self._total, self._share, self._variance = np.zeros((3, *stack.shape), np.float32)
 
     def add(self, frame: int, image: np.ndarray, weight: np.ndarray) -> None:
-        share = self.shares[frame] * (weight > 0)
+        # Where it has data, a frame counts in full, however little of the field it covers.
+        share = np.float32(typical_weight(weight) * self._sharpness[frame]) * (weight > 0)
         self._total += share * image
         self._share += share
         self._variance += share**2 / np.maximum(weight, np.float32(1e-30))

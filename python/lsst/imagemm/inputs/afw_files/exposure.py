@@ -12,7 +12,7 @@ from ...registration.detector import Calibrations, Detector, Pixels
 from ...registration.geometry import Box
 from .. import timing
 from ..fits import mask_bits, open_fits
-from ..mask_planes import OF_SOME_INPUT
+from ..mask_planes import OF_SOME_INPUT, is_coadd
 from .archive import Archive, records
 from .calibrations import from_zero_flux, read_calibrations
 
@@ -45,7 +45,7 @@ def read_exposure(path: Path | str, ignore: Collection[str] = ()) -> Detector:
         with open_fits(path) as hdus:
             image, mask, variance = (np.asarray(hdu.section[box.within(whole)]) for hdu in hdus[1:4])
             bits = mask_bits(hdus[2].header)
-            if _archive_id(primary, "COADD_INPUTS_ID"):
+            if is_coadd(primary):
                 bits = {name: bit for name, bit in bits.items() if name not in OF_SOME_INPUT}
             return Pixels.with_bits(image, variance, mask, bits)
 

@@ -91,11 +91,6 @@ def _parse(text: str) -> u.UnitBase:
         return u.Unit(3631e-9 * u.Jy) if text == "nanomaggy" else u.Unit(text)
 
 
-def is_coadd(cards: Cards) -> bool:
-    """Return whether the Science Pipelines made the image from several."""
-    return bool(cards.get("COADD_INPUTS_ID") or cards.get("ARCHIVE_ID_COADD_INPUTS"))
-
-
 def names_mosaic(cards: Cards) -> bool:
     """Return whether the header names a Bayer pattern."""
     keys = "BAYERPAT", "COLORTYP", "FILTER"

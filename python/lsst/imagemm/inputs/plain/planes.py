@@ -6,8 +6,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..fits import FitsName, mask_bits, role_of
-from ..mask_planes import OF_SOME_INPUT
-from . import cards as header_cards
+from ..mask_planes import OF_SOME_INPUT, is_coadd
 from .cards import Cards
 from .exposure_list import ListedExposure
 
@@ -29,7 +28,7 @@ def read_mask(
     if bits := mask_bits(header):
         mask = mask.astype(np.int64)
         # Only a coadd has pixels at which its PSF model is inexact.
-        if header_cards.is_coadd(cards) or (mask & 1 << bits.get("INEXACT_PSF", 62)).any():
+        if is_coadd(cards) or (mask & 1 << bits.get("INEXACT_PSF", 62)).any():
             bits = {name: bit for name, bit in bits.items() if name not in OF_SOME_INPUT} or {"BAD": 62}
         return mask & sum({1 << bit for bit in bits.values()}), bits
     if cards.get("TELESCOP") == "JWST" and header.get("EXTNAME") == "DQ":
