@@ -21,7 +21,7 @@ _MOST_SOURCES = 25
 _SIGNAL = 8.0
 """What a source must have in a single frame."""
 
-_ALIKE = 0.15
+ALIKE = 0.15
 """Frames whose fluxes differ by less are left to the linear fit."""
 
 
@@ -118,7 +118,7 @@ def judge(
                 peak,
                 shift * (np.abs(shift).max() > 1 and peak > stacked[_SEARCH, _SEARCH] + error),
             )
-            margins[frame] = _ALIKE + 4 * error / peak
+            margins[frame] = ALIKE + 4 * error / peak
     if 2 * len(refused) < len(refused) + sum(
         any(len(p.errors) for p in by_frame[n]) for n in by_frame.keys() - refused
     ):
@@ -128,7 +128,7 @@ def judge(
     if scales:
         # The largest group of frames that agree sets the scale; of two, the brighter, since cloud only dims.
         levels = np.log(sorted(scales.values(), reverse=True))
-        alike = np.abs(levels[:, None] - levels) < _ALIKE
+        alike = np.abs(levels[:, None] - levels) < ALIKE
         standard = np.exp(np.median(levels[alike[alike.sum(axis=1).argmax()]]))
         for frame, scale in scales.items():
             if abs(np.log(scale / standard)) > margins[frame]:

@@ -18,7 +18,7 @@ from ..points.catalog import Points, draw
 from ..points.photometry import PointLight
 from ..points.stamps import psf_width
 from ..stack import DX, DY, SCALE, SKY
-from .agreement import LARGEST_SHIFT
+from .agreement import ALIKE, LARGEST_SHIFT
 from .outliers import find_outlying
 from .record import Calibration, Piece
 
@@ -89,9 +89,23 @@ def fit_corrections(
         # Steps no larger than their errors leave nothing for another round.
         if np.mean(step**2 / variance) < 1.5:
             break
+    _anchor(
+        corrections,
+        1 / variance,
+        sorted({n for piece in pieces for n in piece.frames.tolist()} - calibration.refused.keys()),
+    )
     # A correction that the data barely support would only add noise.
     significant = corrections**2 > _SIGNIFICANCE**2 * variance
     corrections[:] = _recenter(corrections * significant, significant / variance, 1 / variance, corrections)
+
+
+def _anchor(corrections: np.ndarray, weight: np.ndarray, fitted: list[int]) -> None:
+    """Make the ``fitted`` frames' corrections average to zero, gross ones aside, whatever was first guessed."""
+    ordinary = weight[fitted] * (np.abs(corrections[fitted]) < [1.5, 1.5, ALIKE, np.inf])
+    mean = (ordinary * corrections[fitted]).sum(axis=0) / np.maximum(ordinary.sum(axis=0), 1e-300)
+    scales = 1 + corrections[fitted, SCALE]
+    corrections[fitted] -= mean
+    corrections[fitted, SCALE] = scales / (1 + mean[SCALE]) - 1
 
 
 def _recenter(kept: np.ndarray, movable: np.ndarray, weight: np.ndarray, fitted: np.ndarray) -> np.ndarray:

@@ -51,10 +51,12 @@ def typical_weight(weight: np.ndarray) -> float:
 def _steady(weight: np.ndarray) -> None:
     """Replace, in place, the weights of sky-dominated pixels by their local median.
 
+    On a source, a pixel takes the mean variance of its four neighbours.
+
     A variance plane made from a pixel's own counts gives low pixels more weight, which biases every
     pixel by minus one electron: as much as a faint source holds.
     """
-    columns = np.arange(weight.shape[1]) // _BLOCK
+    columns, on_sources = np.arange(weight.shape[1]) // _BLOCK, np.zeros(weight.shape, bool)
     for first in range(0, len(weight), _BLOCK):
         strip = weight[first : first + _BLOCK]
         sample = strip[::_STRIDE, ::_STRIDE]
@@ -63,7 +65,15 @@ def _steady(weight: np.ndarray) -> None:
         blocks = np.sort(blocks.T.reshape(columns[-1] + 1, -1), axis=1)
         middle = blocks.shape[1] - 1 - np.count_nonzero(blocks, axis=1) // 2
         level = blocks[np.arange(len(blocks)), middle][columns]
+        on_sources[first : first + _BLOCK] = (strip > 0) & (strip <= level / _SKY_BAND)
         np.copyto(strip, level, where=(strip > level / _SKY_BAND) & (strip < level * _SKY_BAND))
+    rows, columns = np.nonzero(on_sources[1:-1, 1:-1])
+    with np.errstate(divide="ignore", over="ignore"):
+        around = 4 / sum(1 / weight[rows + j, columns + i] for j, i in ((0, 1), (2, 1), (1, 0), (1, 2)))
+    own = weight[rows + 1, columns + 1]
+    weight[rows + 1, columns + 1] = np.where(
+        (around > own / _SKY_BAND) & (around < own * _SKY_BAND), around, own
+    )
 
 
 def _rescale(image: np.ndarray, weight: np.ndarray) -> float:
