@@ -27,9 +27,9 @@ _SCALES = (1, 2, 4)
 _FLUX_COST = 1.0
 """On blank sky, light must have this signal-to-noise in the matched filter to pay for itself."""
 
-_ROUGHNESS = 3.0
+_ROUGHNESS = 2.7
 _RELAXATION = 1.1
-_COMPACT_SIGNAL = 2.0
+_COMPACT_SIGNAL = 1.3
 """Roughness costs `_ROUGHNESS` noise / (1 + c)^`_RELAXATION`, where c is the signal-to-noise of structure
 finer than the PSF, less this."""
 
