@@ -2,12 +2,9 @@
 
 import contextlib
 import dataclasses
-import logging
-import time
 from collections.abc import Mapping
 from typing import Any
 
-import astropy.table
 import astropy.units
 import numpy as np
 
@@ -15,9 +12,7 @@ import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
 from lsst.pipe.base import connectionTypes
 
-from ..core.calibration.record import Calibration
 from ..core.runtime import limit_cores
-from ..core.stack import frame_statistics
 from ..errors import InputError
 from ..inputs import handles, patch_grid
 from ..inputs.afw_objects import AfwWcs, from_afw_box
@@ -26,13 +21,14 @@ from ..options import SolverOptions
 from ..registration.geometry import Box, Grid
 from ..registration.register import RegisteredFrames
 from ..registration.tiling import Tiling
-from ..verdict import Verdict, judge
+from ..verdict import Verdict
 from .budget import MEGABYTE, affordable_threads
 from .compression import precompressed
-from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, InputRecord, check_environment
+from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, check_environment
 from .patch import PatchSolution, TileDivergedError, calibrate_patch, solve_patch
 from .point_tables import point_tables
 from .products import Product
+from .report import Report, visit_table
 from .workers import Workers
 
 __all__ = ["ImageMMConfig", "ImageMMTask"]
@@ -247,30 +243,30 @@ class ImageMMTask(pipe_base.PipelineTask):
         check_image_shape(grid.box.scaled(options.factor).shape, "The latent")
         tiling = Tiling(grid.box, self.config.tile_size, self.config.tile_overlap)
         workers = self._workers(resources or pipe_base.ExecutionResources(), tiling, len(inputs.records))
-        self._lap = time.perf_counter()
+        report = Report(self.log, self.metadata)
         with inputs.register(grid, tiling, options, workers) as frames:
-            self._time("register")
-            self._report_inputs(inputs.records, frames)
+            report.lap("register")
+            report.inputs(inputs.records, frames)
             limit_cores(workers.count)
-            self._time("start_tensorflow")
+            report.lap("start_tensorflow")
             try:
                 calibration = calibrate_patch(frames, len(inputs.records), options, workers)
-                self._report_calibration(inputs.records, calibration)
-                self._time("corrections")
+                report.calibration(inputs.records, calibration)
+                report.lap("corrections")
                 solution = solve_patch(frames, calibration, self._given_points(grid), options, workers)
             except TileDivergedError as error:
                 self.metadata.set_dict("failure", error.metadata)
                 raise
-            self._time("solve")
-        self._report_convergence(solution)
-        verdict = self._verdict(inputs.records, frames, solution, calibration)
+            report.lap("solve")
+        report.convergence(solution)
+        verdict = report.verdict(inputs.records, frames, solution, calibration, options)
         visits, dates = np.array([r.visit for r in inputs.records]), np.array([t.mjd for t in inputs.timings])
         points, light_curves = point_tables(
             solution.points, grid, inner, solution.coadd, visits, dates, data_id, frames.unit
         )
         self.metadata["points"], self.metadata["variable_points"] = len(points), int(points["variable"].sum())
         return pipe_base.Struct(
-            visit_table=_visit_table(inputs, frames, solution, calibration),
+            visit_table=visit_table(inputs, frames, solution, calibration),
             verdict=verdict,
             points=points,
             light_curves=light_curves,
@@ -318,80 +314,6 @@ class ImageMMTask(pipe_base.PipelineTask):
             self.metadata["memory_budget"] = float(budgets[setting] / MEGABYTE)
         return Workers(count)
 
-    def _time(self, stage: str) -> None:
-        previous, self._lap = self._lap, time.perf_counter()
-        self.metadata[f"seconds_{stage}"] = self._lap - previous
-
-    def _report_inputs(self, records: list[InputRecord], frames: RegisteredFrames) -> None:
-        for number, record in enumerate(records):
-            if record.used and (scale := frames.frames[number].variance_scale) != 1:
-                kind = "noisier" if scale > 1 else "less noisy"
-                record.reason += f" It is {kind} than its variance says, which was scaled by {scale:.3g}."
-            if record.reason:
-                self.log.log(logging.INFO if record.is_routine else logging.WARNING, "%s", record)
-        used = sum(record.used for record in records)
-        self.metadata["inputs_used"], self.metadata["inputs_skipped"] = used, len(records) - used
-        if not used:
-            raise pipe_base.NoWorkFound(
-                f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
-            )
-
-    def _report_calibration(self, records: list[InputRecord], calibration: Calibration) -> None:
-        for number, reason in calibration.refused.items():
-            records[number].used, records[number].reason = False, reason
-            self.log.warning("%s", records[number])
-        self.metadata["inputs_used"] -= len(calibration.refused)
-        self.metadata["inputs_skipped"] += len(calibration.refused)
-        if calibration.psf.any():
-            self.log.info(
-                "Corrected the PSFs from up to %d stars each; their size by %+.1f%% in the median.",
-                calibration.psf_stars.max(),
-                100 * np.median(calibration.psf[[record.used for record in records], 0, 0]),
-            )
-
-    def _report_convergence(self, solution: PatchSolution) -> None:
-        iterations = [len(history) - 1 for history in solution.histories]
-        padded = [
-            np.pad(history, (0, max(iterations) + 1 - len(history)), "edge") for history in solution.histories
-        ]
-        self.metadata["tile_iterations"], self.metadata["tile_converged"] = iterations, solution.converged
-        self.metadata["objective"] = np.mean(padded, axis=0).tolist()
-        self.metadata["chi2"] = float(solution.tallies[:, 0].sum() / max(solution.tallies[:, 1].sum(), 1))
-        self.log.info(
-            "%d of %d tiles converged, in %d to %d iterations; chi2 per pixel is %.3f.",
-            *(
-                sum(solution.converged),
-                len(iterations),
-                min(iterations),
-                max(iterations),
-                self.metadata["chi2"],
-            ),
-        )
-
-    def _verdict(
-        self,
-        records: list[InputRecord],
-        frames: RegisteredFrames,
-        solution: PatchSolution,
-        calibration: Calibration,
-    ) -> Verdict:
-        used = [frames.frames[number] for number, record in enumerate(records) if record.used]
-        verdict = judge(
-            tallies=solution.tallies,
-            unconverged=(
-                solution.converged.count(False) * self.config.solver_options().stops_early,
-                len(solution.converged),
-            ),
-            skipped=[record.reason for record in records if not (record.used or record.is_routine)],
-            fwhms=[frame.fwhm for frame in used],
-            doubts=[frame.doubts for frame in used],
-            calibration=calibration,
-        )
-        self.metadata["trusted"], self.metadata["verdict"] = verdict.trusted, str(verdict)
-        self.metadata["unit"] = frames.unit
-        self.log.log(logging.INFO if verdict.trusted else logging.WARNING, "%s", verdict)
-        return verdict
-
     def _images(
         self,
         solution: PatchSolution,
@@ -433,26 +355,3 @@ class ImageMMTask(pipe_base.PipelineTask):
             name: product.convert(self.config.output_format)
             for name, product in zip(IMAGES, products, strict=True)
         }
-
-
-def _visit_table(
-    inputs: ExposureSet, frames: RegisteredFrames, solution: PatchSolution, calibration: Calibration
-) -> astropy.table.Table:
-    records = inputs.records
-    scales = np.array(
-        [frames.frames[n].variance_scale if record.used else 1.0 for n, record in enumerate(records)]
-    )
-    statistics = frame_statistics(
-        solution.tallies, calibration.corrections, scales, calibration.psf_columns()
-    )
-    statistics[[not record.used for record in records]] = np.nan
-    table = astropy.table.hstack(
-        [
-            astropy.table.Table([dataclasses.asdict(record) for record in records]),
-            astropy.table.Table(statistics),
-        ]
-    )
-    table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", frames.unit
-    table["mjd"], table["exposure_time"] = np.transpose(inputs.timings)
-    table["mjd"].unit, table["exposure_time"].unit = "d", "s"
-    return table

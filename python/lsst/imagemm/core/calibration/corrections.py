@@ -100,7 +100,7 @@ def fit_corrections(
 
 
 def _anchor(corrections: np.ndarray, weight: np.ndarray, fitted: list[int]) -> None:
-    """Make the ``fitted`` frames' corrections average to zero, gross ones aside, whatever was first guessed."""
+    """Make the ``fitted`` frames' corrections average to zero, gross ones aside."""
     ordinary = weight[fitted] * (np.abs(corrections[fitted]) < [1.5, 1.5, ALIKE, np.inf])
     mean = (ordinary * corrections[fitted]).sum(axis=0) / np.maximum(ordinary.sum(axis=0), 1e-300)
     scales = 1 + corrections[fitted, SCALE]

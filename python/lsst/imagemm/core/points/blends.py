@@ -171,6 +171,8 @@ class BlendFitter:
             sources = self._advance(sources, step)
             if settled:
                 break
+        if not np.isfinite(sources).all():
+            raise np.linalg.LinAlgError("The fit left the range of finite numbers.")
         blocks = covariance.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)]
         alone = np.linalg.inv(
             system.normal.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)]

@@ -208,18 +208,13 @@ class _Field:
         self._remove(group)
         origin = np.array([0, *center, 0, 0, 0])
         window = self._left[rows, columns][fitter.disk], weight
-        blend = self._classify(window, np.array([member.parameters - origin for member in group]), group)
-        while (idle := self._idle(blend, group)) is not None:
-            group.pop(idle).judged = True
-            blend = self._classify(window, np.delete(blend.sources, idle, axis=0), group)
-        # The halves of a faint source could not be shown to be points.
-        may_gain &= blend.sources[:, FLUX].max() > _WORTH_SPLITTING * self._width * np.sqrt(
-            4 * np.pi / weight.max()
-        )
-        gained: list[_Source] = []
-        while may_gain and len(group) < _MOST_LINKED and (better := self._extend(window, blend, group)):
-            blend, group = better
-            gained.append(group[-1])
+        try:
+            blend, group, gained = self._refit(window, origin, group, may_gain)
+        except (np.linalg.LinAlgError, RuntimeError):
+            # A blend that the data do not settle stays as it was, and is left to the latent.
+            source.is_point = source.certain
+            self._insert(group)
+            return []
         kept = []
         for index, member in enumerate(group):
             member.parameters, member.loose = blend.sources[index] + origin, bool(blend.loose[index])
@@ -234,6 +229,25 @@ class _Field:
                 member.is_point = member.certain or (signal > _DETECTION and self._is_point(blend, index))
         self._insert(kept)
         return gained
+
+    def _refit(
+        self, window: tuple[np.ndarray, np.ndarray], origin: np.ndarray, group: list[_Source], may_gain: bool
+    ) -> tuple[Blend, list[_Source], list[_Source]]:
+        """Fit a group, less its idle members and with any new ones. Return the fit, the group and those."""
+        group, weight = group.copy(), window[1]
+        blend = self._classify(window, np.array([member.parameters - origin for member in group]), group)
+        while (idle := self._idle(blend, group)) is not None:
+            group.pop(idle).judged = True
+            blend = self._classify(window, np.delete(blend.sources, idle, axis=0), group)
+        # The halves of a faint source could not be shown to be points.
+        may_gain &= blend.sources[:, FLUX].max() > _WORTH_SPLITTING * self._width * np.sqrt(
+            4 * np.pi / weight.max()
+        )
+        gained: list[_Source] = []
+        while may_gain and len(group) < _MOST_LINKED and (better := self._extend(window, blend, group)):
+            blend, group = better
+            gained.append(group[-1])
+        return blend, group, gained
 
     def _idle(self, blend: Blend, group: list[_Source]) -> int | None:
         """Return a source that the blend can do without: one that is lost in the noise, or in another."""

@@ -1,0 +1,130 @@
+"""What a quantum says of its work: in its log, its metadata and its table of inputs."""
+
+import dataclasses
+import logging
+import time
+from typing import Any
+
+import astropy.table
+import numpy as np
+
+import lsst.pipe.base as pipe_base
+
+from ..core.calibration.record import Calibration
+from ..core.stack import frame_statistics
+from ..options import SolverOptions
+from ..registration.register import RegisteredFrames
+from ..verdict import Verdict, judge
+from .exposures import ExposureSet, InputRecord
+from .patch import PatchSolution
+
+
+class Report:
+    """Writes to a task's log and metadata."""
+
+    def __init__(self, log: Any, metadata: pipe_base.TaskMetadata) -> None:
+        self.log, self.metadata, self._lap = log, metadata, time.perf_counter()
+
+    def lap(self, stage: str) -> None:
+        """Record the time since the last stage ended."""
+        previous, self._lap = self._lap, time.perf_counter()
+        self.metadata[f"seconds_{stage}"] = self._lap - previous
+
+    def inputs(self, records: list[InputRecord], frames: RegisteredFrames) -> None:
+        """Log each skipped input, and stop if none is left."""
+        for number, record in enumerate(records):
+            if record.used and (scale := frames.frames[number].variance_scale) != 1:
+                kind = "noisier" if scale > 1 else "less noisy"
+                record.reason += f" It is {kind} than its variance says, which was scaled by {scale:.3g}."
+            if record.reason:
+                self.log.log(logging.INFO if record.is_routine else logging.WARNING, "%s", record)
+        used = sum(record.used for record in records)
+        self.metadata["inputs_used"], self.metadata["inputs_skipped"] = used, len(records) - used
+        if not used:
+            raise pipe_base.NoWorkFound(
+                f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
+            )
+
+    def calibration(self, records: list[InputRecord], calibration: Calibration) -> None:
+        """Mark the inputs that calibration refused, and log the PSF correction."""
+        for number, reason in calibration.refused.items():
+            records[number].used, records[number].reason = False, reason
+            self.log.warning("%s", records[number])
+        self.metadata["inputs_used"] -= len(calibration.refused)
+        self.metadata["inputs_skipped"] += len(calibration.refused)
+        if calibration.psf.any():
+            self.log.info(
+                "Corrected the PSFs from up to %d stars each; their size by %+.1f%% in the median.",
+                calibration.psf_stars.max(),
+                100 * np.median(calibration.psf[[record.used for record in records], 0, 0]),
+            )
+
+    def convergence(self, solution: PatchSolution) -> None:
+        """Record the tiles' iterations and the fit's chi-squared."""
+        iterations = [len(history) - 1 for history in solution.histories]
+        padded = [
+            np.pad(history, (0, max(iterations) + 1 - len(history)), "edge") for history in solution.histories
+        ]
+        self.metadata["tile_iterations"], self.metadata["tile_converged"] = iterations, solution.converged
+        self.metadata["objective"] = np.mean(padded, axis=0).tolist()
+        self.metadata["chi2"] = float(solution.tallies[:, 0].sum() / max(solution.tallies[:, 1].sum(), 1))
+        self.log.info(
+            "%d of %d tiles converged, in %d to %d iterations; chi2 per pixel is %.3f.",
+            *(
+                sum(solution.converged),
+                len(iterations),
+                min(iterations),
+                max(iterations),
+                self.metadata["chi2"],
+            ),
+        )
+
+    def verdict(
+        self,
+        records: list[InputRecord],
+        frames: RegisteredFrames,
+        solution: PatchSolution,
+        calibration: Calibration,
+        options: SolverOptions,
+    ) -> Verdict:
+        """Judge the result, and record the verdict."""
+        used = [frames.frames[number] for number, record in enumerate(records) if record.used]
+        verdict = judge(
+            tallies=solution.tallies,
+            unconverged=(
+                solution.converged.count(False) * options.stops_early,
+                len(solution.converged),
+            ),
+            skipped=[record.reason for record in records if not (record.used or record.is_routine)],
+            fwhms=[frame.fwhm for frame in used],
+            doubts=[frame.doubts for frame in used],
+            calibration=calibration,
+        )
+        self.metadata["trusted"], self.metadata["verdict"] = verdict.trusted, str(verdict)
+        self.metadata["unit"] = frames.unit
+        self.log.log(logging.INFO if verdict.trusted else logging.WARNING, "%s", verdict)
+        return verdict
+
+
+def visit_table(
+    inputs: ExposureSet, frames: RegisteredFrames, solution: PatchSolution, calibration: Calibration
+) -> astropy.table.Table:
+    """Return a row for each input."""
+    records = inputs.records
+    scales = np.array(
+        [frames.frames[n].variance_scale if record.used else 1.0 for n, record in enumerate(records)]
+    )
+    statistics = frame_statistics(
+        solution.tallies, calibration.corrections, scales, calibration.psf_columns()
+    )
+    statistics[[not record.used for record in records]] = np.nan
+    table = astropy.table.hstack(
+        [
+            astropy.table.Table([dataclasses.asdict(record) for record in records]),
+            astropy.table.Table(statistics),
+        ]
+    )
+    table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", frames.unit
+    table["mjd"], table["exposure_time"] = np.transpose(inputs.timings)
+    table["mjd"].unit, table["exposure_time"].unit = "d", "s"
+    return table
