@@ -27,11 +27,11 @@ _SCALES = (1, 2, 4)
 _FLUX_COST = 1.0
 """On blank sky, light must have this signal-to-noise in the matched filter to pay for itself."""
 
-_ROUGHNESS = 2.7
+_ROUGHNESS = 3.0
 _RELAXATION = 1.1
-_COMPACT_SIGNAL = 1.3
+_COMPACT_SIGNAL = (5.0, 10.0), (2.0, 1.0)
 """Roughness costs `_ROUGHNESS` noise / (1 + c)^`_RELAXATION`, where c is the signal-to-noise of structure
-finer than the PSF, less this."""
+finer than the PSF, less 2; or less 1, as the source itself rises from 5 to 10."""
 
 _CORE_ERROR = 3e-4
 _HOLE_ERROR = 0.01
@@ -129,7 +129,8 @@ class Prior(NamedTuple):
             # What is found already is left out, or each bright star would claim a wide disk.
             found = significance(signal * blank, lowpass(scale))
             blank = np.minimum(blank, np.clip(threshold + 0.5 - found, 0, 1))
-        peaks = np.maximum(significance(signal * (noise / inflated), 1 - lowpass(1)) - _COMPACT_SIGNAL, 0)
+        needed = np.interp(signal, *_COMPACT_SIGNAL).astype(np.float32)
+        peaks = np.maximum(significance(signal * (noise / inflated), 1 - lowpass(1)) - needed, 0)
         compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))
         roughness = noise / (1 + compact) ** _RELAXATION + _CORE_ERROR * glare
         flux_cost = _FLUX_COST * (noise + doubt) * blank
