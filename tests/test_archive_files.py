@@ -296,8 +296,9 @@ def test_a_psf_from_the_target_alone_is_doubted(data_dir):
     (lens,), (quasar,) = archive(data_dir, "kids/frames.csv"), archive(data_dir, "hsc_coadds/29_nopsf.csv")
     assert "the target itself" in lens.doubts[0] and quasar.doubts == lens.doubts
     true = fits.getdata(data_dir / "archives/hsc_coadds/29-psf-I.fits")
-    assert psf_fwhm(quasar.psf(0, 0)) == pytest.approx(psf_fwhm(true), rel=0.1)
-    assert psf_width(quasar.psf(0, 0) / quasar.psf(0, 0).sum()) == pytest.approx(psf_width(true), rel=0.1)
+    assert psf_fwhm(quasar.psf(0, 0)) == pytest.approx(psf_fwhm(true), rel=0.06)
+    # The quasar's host is in the wings, which is what the doubt is about.
+    assert 1 < psf_width(quasar.psf(0, 0) / quasar.psf(0, 0).sum()) / psf_width(true) < 1.15
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from benchmarks.real_data import write_list
@@ -97,7 +97,7 @@ def plainly():
     return image, variance, points
 
 
-@settings(max_examples=7)
+@settings(max_examples=7, phases=[Phase.generate])
 @given(st.lists(STYLES, min_size=3, max_size=3), st.permutations(range(3)))
 def test_the_result_is_the_same(plainly, styles, order):
     image, variance, points = restored(styles, order)

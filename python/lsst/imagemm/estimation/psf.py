@@ -88,7 +88,7 @@ def _combine(stamps: np.ma.MaskedArray, noise: np.ndarray) -> tuple[np.ma.Masked
     typical = np.percentile(
         stamps.filled(0), 50, axis=0, weights=shares + 1e-12 * shares.max(), method="inverted_cdf"
     )
-    error = np.hypot(noise[:, None, None], 0.03 * np.abs(typical))
+    error = np.hypot(noise[:, None, None], 0.01 * np.abs(typical))
     if len(stamps) > 2:
         stamps = np.ma.masked_where(np.abs(stamps - typical) > 3 * error + 0.06 * np.abs(typical), stamps)
     weight = error**-2 * ~np.ma.getmaskarray(stamps)

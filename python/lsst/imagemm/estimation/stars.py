@@ -141,4 +141,4 @@ def _locus(sources: np.ndarray) -> np.ndarray:
     spread = _ALIKE * (np.maximum(1, (1.2 / sources["size"]) ** 2) - 1) + 1.5 / sources["signal"]
     # Among many, the very smallest are flukes.
     small = np.sort((features[:, 0] + spread)[members])[max(0, (members.sum() - 12) // 3)]
-    return members & (features[:, 0] < small + 0.6 * _ALIKE + spread)
+    return members & (features[:, 0] < small + 0.8 * _ALIKE + spread)

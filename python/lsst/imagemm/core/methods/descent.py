@@ -222,7 +222,8 @@ class Descent:
             clip=np.float32(self._clip),
             basis=self._terms.basis,
             precision=self._terms.precision,
-            term_steps=self._terms.steps(self._term_curvature * self._caution),
+            # After failures the points slow down more than the latent, in case the two overshoot together.
+            term_steps=self._terms.steps(self._term_curvature * self._caution**1.5),
         )
         return _MINIMIZERS[self._has_prior](
             problem, self._state, self._previous, self._age, self._age + steps

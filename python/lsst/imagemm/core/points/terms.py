@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 import scipy.spatial
 
 from ..graph import FRAMES, IMAGE, Tensor, compiled, tf
@@ -134,7 +135,10 @@ class Terms:
 
     def curvature(self, weight: np.ndarray) -> np.ndarray:
         """Return each point's own block of the surrogate's Hessian, for the surrogate's weight S."""
-        reach = self._surrogate.likelihood.convolution.kernels.shape[-1] // 2
+        # A curvature that is too low makes the steps diverge, so no tap may fall outside the window.
+        reach = max(self._surrogate.likelihood.convolution.kernels.shape[-1] // 2, _TAPS)
+        # The templates sit on whole pixels, and a point up to half a pixel off.
+        weight = scipy.ndimage.maximum_filter(weight, 3, mode="wrap")
         lags = np.arange(-reach, reach + 1)
         taps = _taps(np.array([_TAPS // 2]), self._factor, self._sigma)[0]
         along = [
