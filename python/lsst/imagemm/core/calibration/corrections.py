@@ -121,7 +121,7 @@ def _linearize(
     likelihood, settled, (_, points, latent) = draft.likelihood, draft.settled, draft.model
     stack, variables = likelihood.stack, points.select(points.rows["variable"])
     variables = variables.select(np.argsort(-variables.rows["flux"]))
-    mean_light = PointLight(stack, variables, np.tile(variables.rows["flux"][:, None], len(stack)))
+    mean_light = PointLight(stack, variables)
     swinging_light = PointLight(stack, variables, variables.swings)
     width = np.median([psf_width(psf) for psf in stack.psfs])
 

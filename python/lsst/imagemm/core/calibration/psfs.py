@@ -74,7 +74,7 @@ def measure_stars(piece: Piece) -> Stars:
     )
     if not len(chosen):
         return Stars(normal, pull, np.zeros(0))
-    psfs, light = shifted_psfs(stack), PointLight(stack, points, np.tile(flux[:, None], len(stack)))
+    psfs, light = shifted_psfs(stack), PointLight(stack, points)
     stamps = Stamps(points.positions[chosen], int(np.ceil(_REACH * width)), psfs.shape[-1], stack.shape)
     for frame, psf in enumerate(psfs):
         image, weight = stack.corrected_images(frame), stack.corrected_weights(frame)

@@ -133,9 +133,11 @@ def _sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class PointLight:
-    """The light of some points in each frame, given their fluxes indexed (point, frame)."""
+    """The light of some points in each frame, at their mean fluxes or at some indexed (point, frame)."""
 
-    def __init__(self, stack: Stack, points: Points, fluxes: np.ndarray) -> None:
+    def __init__(self, stack: Stack, points: Points, fluxes: np.ndarray | None = None) -> None:
+        if fluxes is None:
+            fluxes = np.tile(points.rows["flux"][:, None], len(stack))
         lit, self._psfs, self._shape = fluxes.any(axis=1), shifted_psfs(stack), stack.shape
         self._fluxes, side = fluxes[lit].astype(np.float32), self._psfs.shape[-1]
         self._stamps = Stamps(points.positions[lit], side // 2, side, stack.shape)

@@ -111,7 +111,7 @@ def distrust_wings(likelihood: Likelihood, stars: Points) -> None:
     if not len(stars):
         return
     stack = likelihood.stack
-    light = PointLight(stack, stars, np.tile(stars.rows["flux"][:, None], len(stack)))
+    light = PointLight(stack, stars)
     before, after = np.zeros((2, *stack.shape), np.float32)
     for frame in range(len(stack)):
         weight, wings = stack.weights[frame], light(frame) * np.float32(1 + stack.corrections[frame, SCALE])
