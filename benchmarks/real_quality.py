@@ -12,11 +12,11 @@ from skimage.registration import phase_cross_correlation
 
 from lsst.imagemm import restore
 from lsst.imagemm.core.operators.kernels import pad_to_square, refine
-from lsst.imagemm.inputs.mask_planes import DEFAULT_BAD
+from lsst.imagemm.geometry import Grid
 from lsst.imagemm.inputs.plain.exposure_list import read_list
 from lsst.imagemm.inputs.plain.frames import read_frame
 from lsst.imagemm.options import SolverOptions
-from lsst.imagemm.registration.geometry import Grid
+from lsst.imagemm.patch_options import PatchOptions
 from lsst.imagemm.registration.register import RegisteredFrames
 from lsst.imagemm.registration.tiling import Tiling
 from lsst.imagemm.simulation.observing import Exposures
@@ -30,7 +30,7 @@ def registered_decam(band: str) -> Exposures:
         rows = read_list(write_list(Path(directory, "list.csv"), legacy_rows(band)))
         detectors = [read_frame(row, sky_subtracted=False)[0] for row in rows]
         grid = Grid(detectors[0].wcs, detectors[0].box)
-        frames = RegisteredFrames(grid, Tiling(grid.box, 1000, 0), [file], DEFAULT_BAD, 3, SolverOptions())
+        frames = RegisteredFrames(grid, Tiling(grid.box, 1000, 0), [file], SolverOptions(), PatchOptions())
         for number, detector in enumerate(detectors):
             frames.add(number, detector)
         images, weights, psfs = frames.scratch.open(0)

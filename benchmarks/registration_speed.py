@@ -11,10 +11,11 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from reproject import reproject_adaptive, reproject_interp
 
+from lsst.imagemm.detector import Detector, Pixels, constant
+from lsst.imagemm.geometry import Box, Grid
 from lsst.imagemm.inputs.ast_wcs import AstWcs
 from lsst.imagemm.options import SolverOptions
-from lsst.imagemm.registration.detector import Detector, Pixels, constant
-from lsst.imagemm.registration.geometry import Box, Grid
+from lsst.imagemm.patch_options import PatchOptions
 from lsst.imagemm.registration.register import RegisteredFrames
 from lsst.imagemm.registration.tiling import Tiling
 
@@ -77,7 +78,11 @@ def _ours(path: Path, target: fits.Header, order: int) -> np.ndarray:
     )
     with tempfile.TemporaryFile() as file:
         frames = RegisteredFrames(
-            grid, Tiling(grid.box, 10**4, 0), [file], (), order, SolverOptions(method="paper")
+            grid,
+            Tiling(grid.box, 10**4, 0),
+            [file],
+            SolverOptions(method="paper"),
+            PatchOptions(lanczos_order=order),
         )
         frames.add(0, detector)
         return frames.scratch.open(0)[0][0]

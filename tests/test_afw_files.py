@@ -98,7 +98,7 @@ def test_the_repositorys_calexps(stack_repo, visit):
 def test_visit_summaries(name):
     expected, arrays = reference(name)
     for row in expected["rows"]:
-        found = read_summary_row(REFERENCE / name, row["id"])
+        found = read_summary_row(REFERENCE / name, row["id"]).calibrations
         if row["wcs"] is None:
             assert found.wcs is found.psf is found.to_njy is None
         else:

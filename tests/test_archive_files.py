@@ -12,12 +12,12 @@ from lsst.imagemm import InputError, restore
 from lsst.imagemm.cli.sources import find_sources
 from lsst.imagemm.core.points.stamps import psf_width
 from lsst.imagemm.inputs.fits import FitsName
-from lsst.imagemm.inputs.mask_planes import DEFAULT_BAD
 from lsst.imagemm.inputs.plain import cards
 from lsst.imagemm.inputs.plain.exposure_list import ListedExposure, read_list
 from lsst.imagemm.inputs.plain.frames import read_frame
 from lsst.imagemm.inputs.plain.psf_files import read_psf
 from lsst.imagemm.inputs.timing import from_header
+from lsst.imagemm.mask_planes import DEFAULT_BAD
 from lsst.imagemm.verdict import psf_fwhm
 
 from .helpers import gaussian_stamp, measure, moffat

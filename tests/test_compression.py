@@ -8,10 +8,10 @@ import pytest
 from lsst.images.serialization import read_archive
 
 from benchmarks.registration_speed import tan_header
+from lsst.imagemm.geometry import Box, Grid
 from lsst.imagemm.inputs import gzip_rows
 from lsst.imagemm.inputs.ast_wcs import AstWcs
 from lsst.imagemm.inputs.lsst_images import to_images_box
-from lsst.imagemm.registration.geometry import Box, Grid
 from lsst.imagemm.tasks.compression import precompressed
 from lsst.imagemm.tasks.products import Product
 

@@ -15,12 +15,12 @@ from benchmarks.quality import star_field
 from benchmarks.real_data import legacy_rows
 from benchmarks.registration_speed import tan_header
 from lsst.imagemm import InputError
+from lsst.imagemm.geometry import Box
 from lsst.imagemm.inputs.ast_wcs import AstWcs
 from lsst.imagemm.inputs.fits import FitsName
 from lsst.imagemm.inputs.piff_models import approximate
 from lsst.imagemm.inputs.plain.exposure_list import ListedExposure, read_list
 from lsst.imagemm.inputs.plain.frames import read_frame
-from lsst.imagemm.registration.geometry import Box
 from lsst.imagemm.simulation.observing import observe
 
 from .helpers import gaussian_stamp

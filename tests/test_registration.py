@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 
 from benchmarks.registration_speed import SIGMA, draw_stars, star_errors, tan_header
 from lsst.imagemm import InputError
+from lsst.imagemm.detector import Detector, Pixels, constant
+from lsst.imagemm.geometry import Box, Grid
 from lsst.imagemm.inputs.ast_wcs import AstWcs
 from lsst.imagemm.options import SolverOptions
-from lsst.imagemm.registration.detector import Detector, Pixels, constant
-from lsst.imagemm.registration.geometry import Box, Grid
+from lsst.imagemm.patch_options import PatchOptions
 from lsst.imagemm.registration.register import RegisteredFrames
 from lsst.imagemm.registration.tiling import Tiling
 
@@ -41,7 +42,11 @@ def register(source, grid=None, order=3):
     grid = grid or Grid(AstWcs.from_header(TARGET), Box(0, 0, SIZE, SIZE))
     with tempfile.TemporaryFile() as file:
         frames = RegisteredFrames(
-            grid, Tiling(grid.box, 1000, 0), [file], ["BAD", "SAT"], order, SolverOptions(method="paper")
+            grid,
+            Tiling(grid.box, 1000, 0),
+            [file],
+            SolverOptions(method="paper"),
+            PatchOptions(bad_mask_planes=["BAD", "SAT"], lanczos_order=order),
         )
         frames.add(0, source)
         images, weights, psfs = frames.scratch.open(0)

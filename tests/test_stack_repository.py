@@ -217,8 +217,8 @@ def test_direct_warps_as_inputs(stack_repo, true_stars):
 def test_registration_agrees_with_afws(stack_repo, visit):
     from lsst.geom import Point2D
 
+    from lsst.imagemm.geometry import Grid
     from lsst.imagemm.inputs.afw_objects import from_exposure
-    from lsst.imagemm.registration.geometry import Grid
 
     from .test_registration import register
 

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from lsst.imagemm.tasks.workers import Workers
+from lsst.imagemm.engine.workers import Workers
 
 any_cores = pytest.mark.parametrize("cores", [1, 2, 3])
 

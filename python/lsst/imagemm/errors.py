@@ -2,14 +2,25 @@
 
 import errno
 import gzip
+from collections.abc import Iterator
 
 __all__ = ["DivergenceError", "InputError"]
 
-_TRANSPORTS = {"botocore", "httpcore", "httpx", "requests", "sqlalchemy", "urllib3"}
+_TRANSPORTS = {
+    *("aiohttp", "botocore", "httpcore", "httpcore2", "httpx", "httpx2", "requests", "sqlalchemy", "urllib3")
+}
 
 
 class InputError(ValueError):
     """An input or option cannot be used; the message names the cause."""
+
+
+class NotSelectedError(InputError):
+    """An exposure is left out by rule, or because it lies elsewhere."""
+
+
+class NoUsableInputError(InputError):
+    """Every exposure was left out."""
 
 
 class DivergenceError(ArithmeticError):
@@ -23,14 +34,20 @@ class DivergenceError(ArithmeticError):
         return f"The solver diverged at iteration {self.iteration}: its objective is not finite."
 
 
-def is_io_failure(error: BaseException | None) -> bool:
-    """Return whether an error, or one behind it, came from storage or a network and not from the contents."""
+def causes(error: BaseException | None) -> Iterator[BaseException]:
+    """Yield an error, and those behind it."""
     while error is not None:
+        yield error
+        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
+
+
+def is_io_failure(failure: BaseException) -> bool:
+    """Return whether an error, or one behind it, came from storage or a network and not from the contents."""
+    for error in causes(failure):
         # A seek to where a damaged header points is "invalid"; readers raise a bare OSError for damage.
         if isinstance(error, OSError) and not isinstance(error, gzip.BadGzipFile):
             if error.errno != errno.EINVAL and (error.errno is not None or type(error) is not OSError):
                 return True
         elif type(error).__module__.split(".")[0] in _TRANSPORTS:
             return True
-        error = error.__cause__ or (None if error.__suppress_context__ else error.__context__)
     return False

@@ -3,88 +3,119 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
+import typing
+from collections.abc import Collection, Mapping
+from typing import Any, Self
 
 from .errors import InputError
 from .limits import MAX_FACTOR
 
 
-def _option(default: Any, dtype: type, doc: str, choices: tuple[str, ...] = ()) -> Any:
-    return dataclasses.field(default=default, metadata={"dtype": dtype, "doc": doc, "choices": choices})
+def option(
+    default: Any,
+    dtype: Any,
+    doc: str,
+    choices: tuple[str, ...] = (),
+    within: tuple[int, int | None] | None = None,
+) -> Any:
+    """Declare a field of `Options`. A number lies ``within`` two bounds, or else is 0 or more."""
+    metadata = {"default": default, "dtype": dtype, "doc": doc, "choices": choices, "within": within}
+    if isinstance(default, dict):
+        return dataclasses.field(default_factory=default.copy, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """Fields made by `option`, whose values are checked."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            _check(field, getattr(self, field.name))
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """Return the fields' names."""
+        return [field.name for field in dataclasses.fields(cls)]
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """Make the options from those of some values that are theirs."""
+        return cls(**{name: values[name] for name in cls.names() if name in values})
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class SolverOptions:
+class SolverOptions(Options):
     """A valid set of options. `None` leaves the choice to the method."""
 
-    method: str = _option(
+    method: str = option(
         "accelerated",
         str,
         "'accelerated' is the best method we have; 'paper' is the published update and stopping rule.",
         ("accelerated", "paper"),
     )
-    factor: int = _option(1, int, f"Latent pixels per input pixel along each axis, 1 to {MAX_FACTOR}.")
-    sigma: float | None = _option(
+    factor: int = option(1, int, f"Latent pixels per input pixel along each axis, 1 to {MAX_FACTOR}.")
+    sigma: float | None = option(
         None,
         float,
         "Width of the latent's Gaussian PSF in latent pixels; 0 turns PSF refinement off. "
         "Unset: 1 at factor 1, else 0.55 times the factor.",
     )
-    loss: str = _option(
+    loss: str = option(
         "huber",
         str,
         "Loss of the residuals. 'l2' takes the data at their word: nothing is down-weighted, rejected, "
         "corrected or extended. 'tukey' is redescending.",
         ("l2", "huber", "tukey"),
     )
-    delta: float = _option(
+    delta: float = option(
         2.0,
         float,
         "Residual, in standard deviations, where Huber's loss turns linear. Tukey's weight reaches zero "
         "at 3 times this.",
     )
-    kappa: float = _option(2.0, float, "One step changes a pixel by at most this factor.")
-    start: str | None = _option(
+    kappa: float = option(2.0, float, "One step changes a pixel by at most this factor.")
+    start: str | None = option(
         None,
         str,
         "First guess. Unset: the median, or the mean for the accelerated method with the l2 loss.",
         ("median", "mean", "constant"),
     )
-    max_iter: int | None = _option(
+    max_iter: int | None = option(
         None, int, "Most iterations, each one pass over all exposures. Unset: 20, or 100 for the paper's."
     )
-    tol: float | None = _option(
+    tol: float | None = option(
         None,
         float,
         "Stopping tolerance; 0 never stops early. Accelerated: the largest change of an input-sized pixel "
         "in one iteration, relative to the brightest within 5 pixels plus 10 coadd sigma (unset: 0.01). "
         "Paper: its epsilon (unset: 1e-5).",
     )
-    threshold: float = _option(
+    threshold: float = option(
         3.5,
         float,
         "Signal-to-noise, at any of several scales, that light needs to enter the latent; 0 turns the "
         "prior off. Accelerated method only.",
     )
-    reject: float = _option(
+    reject: float = option(
         5.0,
         float,
         "Drop data this many standard deviations from the model; 0 drops none. With the paper's method, "
         "this acts on the restored image alone.",
     )
-    psf_error: float = _option(
+    psf_error: float = option(
         0.1,
         float,
         "Error of the model near a bright source, as a fraction of its brightness, that is not held "
         "against the data.",
     )
-    extend_psfs: bool = _option(
+    extend_psfs: bool = option(
         True, bool, "Continue power-law wings past the edge of each PSF stamp. Accelerated method only."
     )
-    fit_corrections: bool = _option(
+    fit_corrections: bool = option(
         True, bool, "Fit each exposure's shift, flux scale and sky level. Accelerated method only."
     )
-    points: bool = _option(
+    points: bool = option(
         True,
         bool,
         "Fit unresolved sources as points, with a flux in each exposure. Accelerated method only, and not "
@@ -92,8 +123,7 @@ class SolverOptions:
     )
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            _check_kind(field, getattr(self, field.name))
+        super().__post_init__()
         if not 1 <= self.factor <= MAX_FACTOR:
             raise InputError(f"factor must be 1 to {MAX_FACTOR}, not {self.factor}.")
         if self.kappa <= 1:
@@ -126,6 +156,13 @@ class SolverOptions:
                 "or max_iter=0."
             )
 
+    def check_points(self, points: Collection[tuple[float, float]]) -> None:
+        """Refuse known points, given in degrees, that cannot be fitted."""
+        for ra, dec in points:
+            self.require_points("A given point")
+            if not (math.isfinite(ra) and abs(dec) <= 90):
+                raise InputError(f"The point at RA {ra}, Dec {dec} is not on the sky.")
+
     def at_frame_resolution(self) -> "SolverOptions":
         """Return the options for a fit on the frames' own pixels."""
         return dataclasses.replace(self, factor=1, sigma=None)
@@ -156,17 +193,31 @@ class SolverOptions:
         return (1e-5 if self.is_paper else 0.01) if self.tol is None else self.tol
 
 
-def _check_kind(field: dataclasses.Field, value: Any) -> None:
+def _check(field: dataclasses.Field, value: Any) -> None:
     if value is None and field.default is None:
         return
-    dtype, choices = field.metadata["dtype"], field.metadata["choices"]
+    dtype = field.metadata["dtype"]
+    if (container := typing.get_origin(dtype)) is None:
+        return _check_item(field, dtype, value)
+    if isinstance(value, str) or not isinstance(value, Mapping if container is dict else Collection):
+        raise InputError(f"{field.name} must be a {container.__name__}, not {value!r}.")
+    for item in value.values() if isinstance(value, Mapping) else value:
+        _check_item(field, typing.get_args(dtype)[-1], item)
+
+
+def _check_item(field: dataclasses.Field, dtype: type, value: Any) -> None:
+    choices, (low, high) = field.metadata["choices"], field.metadata["within"] or (0, None)
     if choices:
         if value not in choices:
             raise InputError(f"{field.name} must be one of {', '.join(choices)}, not {value!r}.")
+    elif dtype is str:
+        if not isinstance(value, str):
+            raise InputError(f"{field.name} must be text, not {value!r}.")
     elif dtype is not bool:
         kind, noun = (numbers.Integral, "whole") if dtype is int else (numbers.Real, "finite")
-        if not isinstance(value, kind) or not 0 <= float(value) < math.inf:
-            raise InputError(f"{field.name} must be a {noun} number, 0 or more, not {value!r}.")
+        if not isinstance(value, kind) or not low <= float(value) < (math.inf if high is None else high + 1):
+            span = f"{low} or more" if high is None else f"{low} to {high}"
+            raise InputError(f"{field.name} must be a {noun} number, {span}, not {value!r}.")
 
 
 DEFAULTS = SolverOptions()

@@ -27,7 +27,7 @@ def compare(
             raise InputError(
                 f"{', '.join(collections)} holds no run of a task labelled {label!r}; see --label."
             )
-        pipeline = _pipeline_like(config, _is_exposure(butler, _name(config, "coadd")))
+        pipeline = _pipeline_like(config, _is_stored_as(butler, _name(config, "coadd"), config.coadd_format))
         names = pipeline.to_graph().tasks[_LABEL].config
         refs = butler.query_datasets(_name(names, "latent"), where=where, explain=False, limit=None)
         if not refs:
@@ -66,9 +66,9 @@ def _get(butler: Butler, name: str, data_id: Any = None) -> Any:
     return None if (ref := _find(butler, name, data_id)) is None else butler.get(ref)
 
 
-def _is_exposure(butler: Butler, name: str) -> bool:
+def _is_stored_as(butler: Butler, name: str, storage_class: str) -> bool:
     try:
-        return butler.get_dataset_type(name).storageClass_name == "ExposureF"
+        return butler.get_dataset_type(name).storageClass_name == storage_class
     except MissingDatasetTypeError:
         return False
 
@@ -103,7 +103,7 @@ def _write_report(path: Path, butler: Butler, data_id: Any, names: Any, config: 
     history = None
     if (metadata := _get(butler, f"{label}_metadata", data_id)) is not None:
         history = metadata[label].getArray("objective"), metadata[label].getArray("tile_iterations")
-    images = handles.read_results(latent, restored, reference, coadd, names.output_format)
+    images = handles.read_results(latent, restored, reference, coadd, names.output_format, names.coadd_format)
     page = report.render(
         f"tract {data_id['tract']}, patch {data_id['patch']}, band {data_id['band']}",
         images,

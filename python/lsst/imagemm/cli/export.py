@@ -15,10 +15,10 @@ from lsst.daf.butler import Butler
 
 from .. import __version__
 from ..comparison import figures
+from ..geometry import Box
 from ..inputs import handles, patch_grid
 from ..limits import check_image_shape
-from ..registration.geometry import Box
-from ..tasks.workers import with_progress
+from ..progress import with_progress
 from ..verdict import Verdict, most_skipped
 from .files import replacing
 from .ingest import Ingested

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..geometry import Box, unit_vectors
 from ..inputs.ast_wcs import AstWcs, parse_wcs
 from ..inputs.fits import FitsName
 from ..limits import check_image_shape
-from ..registration.geometry import Box, unit_vectors
 from ..registration.tiling import Tiling
 
 PATCH_BORDER = 100

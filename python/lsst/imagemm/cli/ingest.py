@@ -12,13 +12,13 @@ from lsst.images import VisitImage
 from lsst.images.serialization import open_archive
 from lsst.resources import ResourcePath
 
+from ..detector import Timing
 from ..errors import InputError, is_io_failure
+from ..geometry import Box, Wcs, pixel_sides, unit_vectors
 from ..inputs import lsst_images, patch_grid, timing
-from ..inputs.ast_wcs import AstWcs, ProjectionWcs, parse_wcs
-from ..registration.detector import Timing
-from ..registration.geometry import Box, Wcs, pixel_sides, unit_vectors
+from ..inputs.ast_wcs import AstWcs, parse_wcs
+from ..progress import with_progress
 from ..registration.placement import check_not_singular
-from ..tasks.workers import with_progress
 from .grids import Footprint, GridRequest
 from .sources import INSTRUMENT, VISIT_LIMIT, Source, digest
 
@@ -65,7 +65,7 @@ def ingest(
     for source in with_progress(sources, len(sources), "Ingesting"):
         try:
             image = source.load()
-            wcs, box = ProjectionWcs(image.sky_projection), lsst_images.from_images_box(image.bbox)
+            wcs, box = AstWcs.from_projection(image.sky_projection), lsst_images.from_images_box(image.bbox)
             check_not_singular(wcs, box)
             if not re.fullmatch(r"[\w+-][\w.+-]{0,31}", image.band, re.ASCII):
                 raise InputError(f"Its band {image.band!r} must be at most 32 letters, digits or . _ + -.")

@@ -234,9 +234,9 @@ def simulate(output: Path, size: int, visits: int, bands: list[str], seed: int) 
     _show_progress()
     import numpy as np
 
+    from ..progress import with_progress
     from ..simulation.scene import Scene
     from ..simulation.survey import Survey
-    from ..tasks.workers import with_progress
 
     refuse_existing([output / "truth.fits", *output.glob("visit-*.fits")], "Choose another directory.")
     output.mkdir(parents=True, exist_ok=True)

@@ -22,7 +22,7 @@ from ..inputs.plain import cards
 from ..inputs.plain.exposure_list import ListedExposure, read_list
 from ..inputs.plain.frames import read_frame
 from ..limits import check_frame_count
-from ..tasks.workers import with_progress
+from ..progress import with_progress
 
 _LOG = logging.getLogger(__name__)
 

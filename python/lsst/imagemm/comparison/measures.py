@@ -13,8 +13,8 @@ import scipy.fft
 import sep
 from skimage.metrics import structural_similarity
 
+from ..geometry import Box
 from ..inputs.handles import PatchImage
-from ..registration.geometry import Box
 from ..units import NJY_ZERO_POINT
 
 FORMAT_VERSION = 1

@@ -1,1 +1,1 @@
-"""Turning each kind of input into a `~lsst.imagemm.registration.detector.Detector`."""
+"""Turning each kind of input into a `~lsst.imagemm.detector.Detector`."""

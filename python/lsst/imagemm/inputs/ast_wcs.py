@@ -18,7 +18,7 @@ from lsst.images._transforms import _ast
 from lsst.images.cameras import CameraFrameSet
 
 from ..errors import InputError
-from ..registration.geometry import Box, Pair, unit_vectors
+from ..geometry import Box, Pair, unit_vectors
 
 _SAME = 0.004
 """In pixels. The two libraries' FK5 differ by about this much on the finest pixels."""
@@ -38,6 +38,20 @@ class AstWcs:
         if (version, name) != ("1", "SkyWcs"):
             raise InputError(f"A WCS stored as {name} version {version} is not supported.")
         return cls(_ast.FrameSet.fromString(rest[rest.index("Begin") :]))
+
+    @classmethod
+    def from_projection(cls, projection: SkyProjection) -> Self:
+        """Take the WCS of an lsst.images image."""
+        mapping = projection.pixel_to_sky_transform._ast_mapping
+        if isinstance(mapping, _ast.FrameSet):
+            if all(_ast.FrameDict(mapping).hasDomain(name) for name in ("PIXELS", "IWC", "SKY")):
+                return cls(mapping)
+            mapping = mapping.getMapping()
+        # afw wants these three frames, but needs nothing of the second.
+        frames = _ast.FrameSet(_ast.Frame(2, "Domain=PIXELS"))
+        frames.addFrame(1, _ast.UnitMap(2), _ast.Frame(2, "Domain=IWC"))
+        frames.addFrame(2, mapping, _ast.SkyFrame("System=ICRS"))
+        return cls(frames)
 
     @classmethod
     def from_header(cls, header: Mapping[str, Any], x0: int = 0, y0: int = 0) -> Self:
@@ -93,9 +107,26 @@ class AstWcs:
         """Return x and y."""
         return _finite(self._mapping.applyInverse(np.array([ra, dec], float)))
 
+    def refined(self, factor: int) -> Self:
+        """Return the WCS of pixels ``factor`` times finer, whose outer corners are the same."""
+        frames = _ast.FrameSet.fromString(self._frames.show())
+        sky, frames.current = frames.current, frames.base
+        frames.domain = "PATCH_PIXELS"
+        to_fine = _ast.ZoomMap(2, factor).then(_ast.ShiftMap([(factor - 1) / 2] * 2))
+        frames.addFrame(frames.base, to_fine, _ast.Frame(2, "Domain=PIXELS"))
+        frames.base, frames.current = frames.current, sky
+        return type(self)(frames)
+
     def to_projection(self, frame: Any) -> SkyProjection:
         """Return the same WCS for lsst.images, on a pixel frame of its."""
-        return SkyProjection(Transform(frame, SkyFrame.ICRS, self._mapping))
+        # Only a whole frame set converts on to afw.
+        return SkyProjection(Transform(frame, SkyFrame.ICRS, self._frames))
+
+    def to_legacy(self) -> Any:
+        """Return the same WCS for afw."""
+        from lsst.afw.geom import SkyWcs
+
+        return SkyWcs(_ast.FrameDict(self._frames))
 
 
 def parse_wcs(header: Mapping[str, Any], hdus: Any = None) -> astropy.wcs.WCS:
@@ -159,21 +190,6 @@ def _fitted_header(true: astropy.wcs.WCS, box: Box, order: int) -> dict[str, Any
         for (i, j), pair in zip(powers[2:], terms[2:] @ np.linalg.inv(matrix).T, strict=True):
             header |= {f"A_{i}_{j}": pair[0], f"B_{i}_{j}": pair[1]}
     return header
-
-
-class ProjectionWcs:
-    """An lsst.images sky projection."""
-
-    def __init__(self, projection: SkyProjection) -> None:
-        self._transform = projection.pixel_to_sky_transform
-
-    def pixel_to_sky(self, x: np.ndarray, y: np.ndarray) -> Pair:
-        """Return right ascension and declination."""
-        return _finite(self._transform.apply_forward(x=x, y=y))
-
-    def sky_to_pixel(self, ra: np.ndarray, dec: np.ndarray) -> Pair:
-        """Return x and y."""
-        return _finite(self._transform.apply_inverse(x=ra, y=dec))
 
 
 def nominal_camera(instrument: str, detector: int, box: lsst.images.Box) -> CameraFrameSet:

@@ -7,7 +7,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import astropy.io.fits
 import numpy as np
@@ -15,7 +15,7 @@ from astropy.utils.exceptions import AstropyUserWarning
 
 from ..errors import InputError, is_io_failure
 from ..limits import check_image_shape
-from .mask_planes import TO_AFW
+from ..mask_planes import TO_AFW
 
 _EXTENSION_NAMES = {
     "image": {"IMAGE", "SCI", "SCIENCE"},
@@ -37,15 +37,34 @@ def role_of(header: astropy.io.fits.Header) -> str | None:
     return _UNCERTAINTIES.get(header.get("UTYPE", ""), role)
 
 
+@dataclasses.dataclass(frozen=True)
+class RemoteFile:
+    """An open file. Its address is not kept, since that may hold a signature."""
+
+    name: str
+    stream: IO[bytes]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+type Source = Path | str | RemoteFile
+
+
 @contextlib.contextmanager
-def open_fits(path: Path | str) -> Iterator[astropy.io.fits.HDUList]:
+def open_fits(path: Source) -> Iterator[astropy.io.fits.HDUList]:
     """Open a file; damage, found then or later, is an `InputError` that names it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyUserWarning)
             warnings.filterwarnings("error", "File may have been truncated|Error validating header")
-            with astropy.io.fits.open(path, memmap=False) as hdus:
+            if isinstance(path, RemoteFile):
+                path.stream.seek(0)
+            hdus = astropy.io.fits.open(path.stream if isinstance(path, RemoteFile) else path, memmap=False)
+            try:
                 yield hdus
+            finally:
+                hdus.close(closed=not isinstance(path, RemoteFile))
     except InputError:
         raise
     except FileNotFoundError as error:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, Self
 import astropy.io.fits
 import numpy as np
 
-from ..registration.detector import Pixels
-from .mask_planes import TO_AFW
+from ..detector import Pixels
+from ..mask_planes import TO_AFW
 
 # ISA-L is faster, and inflates many rows without the interpreter's lock. The Science Pipelines may lack it.
 GZIP = importlib.import_module("isal.igzip" if importlib.util.find_spec("isal") else "gzip")

@@ -11,13 +11,14 @@ import lsst.images
 from lsst.images import cameras
 from lsst.images.psfs import PiffWrapper
 
+from ..detector import PSF_FLUX_NAMES, Aperture, Detector, Field, Pixels, Timing, constant
 from ..errors import InputError
-from ..registration.detector import Detector, Field, Pixels, Timing, constant
-from ..registration.geometry import Box
+from ..geometry import Box
+from ..mask_planes import TO_AFW, TO_IMAGES
 from ..units import NJY
 from . import timing
-from .ast_wcs import ProjectionWcs, nominal_camera
-from .mask_planes import TO_AFW, TO_IMAGES
+from .ast_wcs import AstWcs, nominal_camera
+from .selection import STATISTICS, measured
 
 UNIT_CARD = "IMM_UNIT"
 """The true unit of an image that has no calibration, and is stored as if it were in nJy."""
@@ -49,11 +50,27 @@ def components_in(reader: Any) -> Components:
     def get(name: str, **parameters: Any) -> Any:
         if name == "metadata":
             return reader.get_tree().metadata
-        if name == "photometric_scaling" and reader.get_tree().photometric_scaling is None:
+        tree = reader.get_tree()
+        if name == "unit":
+            return tree.image.unit
+        if name in ("patch", "summary_stats"):
+            return getattr(tree, name, None)
+        if name == "photometric_scaling" and tree.photometric_scaling is None:
             return None
         return reader.get_component(name, **parameters)
 
     return get
+
+
+def _accept_newer_piff() -> None:
+    """Piff 1.7 asks lsst.images' reader for a bandpass, which it never stores and may have no method for."""
+    from lsst.images.psfs import _piff
+
+    if (reader := getattr(_piff, "_ArchivePiffReader", None)) and not hasattr(reader, "read_bandpass"):
+        reader.read_bandpass = lambda *_: None
+
+
+_accept_newer_piff()
 
 
 def _to_njy(unit: Any, scaling: Any) -> Field | None:
@@ -69,9 +86,14 @@ def from_components(get: Components, is_visit: bool = True) -> Detector:
     """Wrap a ``VisitImage``, or else any calibrated masked image, which then has no PSF."""
     whole, unit = from_images_box(get("bbox")), get("unit")
     notes = get("metadata") or {}
-    psf, bounds, scaling = (
-        get(name) if is_visit else None for name in ("psf", "bounds", "photometric_scaling")
+    psf, bounds, scaling, corrections, summary = (
+        get(name) if is_visit else None
+        for name in ("psf", "bounds", "photometric_scaling", "aperture_corrections", "summary_stats")
     )
+    statistics = {name: getattr(summary, name, np.nan) for name in STATISTICS}
+
+    def aperture_correction(name: str) -> Field:
+        return lambda x, y: corrections[name](x=x, y=y)  # type: ignore[index]
 
     def read(box: Box) -> Pixels:
         part = get("masked_image", bbox=to_images_box(box))
@@ -89,9 +111,12 @@ def from_components(get: Components, is_visit: bool = True) -> Detector:
     return Detector(
         box=whole,
         read=read,
-        wcs=ProjectionWcs(get("sky_projection")),
+        wcs=AstWcs.from_projection(get("sky_projection")),
         psf=None if psf is None else lambda x, y: psf.compute_kernel_image(x=x, y=y).array,
+        aperture=Aperture.among(corrections or (), aperture_correction),
         to_njy=_to_njy(unit, scaling),
+        inner=None if (patch := get("patch")) is None else from_images_box(patch.inner_bbox),
+        statistics={name: value for name, value in statistics.items() if measured(name, value)},
         polygon=None if bounds == to_images_box(whole) else _polygon(bounds),
         is_calibrated=unit is not None and unit.is_equivalent(astropy.units.nJy),
         unit=str(notes.get(UNIT_CARD, NJY)),
@@ -163,12 +188,24 @@ def to_visit_image(
             exposure_time=source.timing.seconds * astropy.units.s if source.timing.seconds > 0 else None,
         ),
         detector=_nominal_detector(frame),
+        aperture_corrections={}
+        if source.aperture is None
+        else {PSF_FLUX_NAMES[0]: _fitted(source.aperture.psf_flux, box)},
         band=band,
     )
     result.metadata.update({f"{_DOUBT_CARD}{number}": text for number, text in enumerate(source.doubts, 1)})
     if source.unit != NJY:
         result.metadata[UNIT_CARD] = source.unit
     return result
+
+
+def _fitted(field: Field, box: Box) -> Any:
+    from lsst.images.fields import ChebyshevField
+
+    x, y = (
+        axis.ravel() for axis in np.meshgrid(*(np.linspace(a, b - 1, 9) for a, b in (box[::2], box[1::2])))
+    )
+    return ChebyshevField.fit(to_images_box(box), field(x, y), 4, x=x, y=y)
 
 
 def _nominal_detector(frame: lsst.images.DetectorFrame) -> cameras.Detector:

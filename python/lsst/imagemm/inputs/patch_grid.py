@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..errors import InputError
-from ..registration.geometry import Box, Grid
+from ..geometry import Box, Grid
 
 DATASET_TYPE = "imagemm_patchGrid"
 FORMAT_VERSION = 1

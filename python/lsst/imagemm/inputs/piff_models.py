@@ -15,10 +15,10 @@ import numpy as np
 import piff
 
 from ..core.operators.kernels import normalize, pad_to_square
+from ..detector import Psf
 from ..errors import InputError
+from ..geometry import Box
 from ..limits import check_psf_shape
-from ..registration.detector import Psf
-from ..registration.geometry import Box
 from . import safe_pickle
 from .ast_wcs import AstWcs
 

@@ -10,7 +10,7 @@ import astropy.time
 import astropy.units
 import numpy as np
 
-from ..registration.detector import Timing
+from ..detector import Timing
 
 _DAY = 86400.0
 

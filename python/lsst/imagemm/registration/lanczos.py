@@ -95,6 +95,7 @@ def _warp(
     first_column: int,
     table: np.ndarray,
     width: tuple[int, ...],
+    gain: float,
     out: np.ndarray,
     out_saturated: np.ndarray,
 ) -> None:
@@ -134,8 +135,8 @@ def _warp(
             lower = weight[ya, xa] + fx * (weight[ya, xb] - weight[ya, xa])
             upper = weight[yb, xa] + fx * (weight[yb, xb] - weight[yb, xa])
             area = line[node, 2] + along * (line[node + 1, 2] - line[node, 2])
-            out[0, row, column] = value * area
-            out[1, row, column] = (lower + fy * (upper - lower)) / (area * max(area, 1.0))
+            out[0, row, column] = value * area * gain
+            out[1, row, column] = (lower + fy * (upper - lower)) / (area * max(area, 1.0) * gain**2)
 
 
 def warp(
@@ -147,6 +148,7 @@ def warp(
     first: tuple[int, int],
     shape: tuple[int, int],
     order: int,
+    gain: float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Resample an image, keeping its flux.
 
@@ -169,6 +171,8 @@ def warp(
         The output's shape.
     order
         The Lanczos order.
+    gain
+        A factor for the fluxes.
 
     Returns
     -------
@@ -178,7 +182,8 @@ def warp(
         Where that is due to saturation.
     """
     out, flags = np.zeros((2, *shape), np.float32), np.zeros(shape, bool)
-    _warp(image, weight, saturated, nodes, step, *first, kernel_table(order), (0,) * 2 * order, out, flags)
+    table, width = kernel_table(order), (0,) * 2 * order
+    _warp(image, weight, saturated, nodes, step, *first, table, width, gain, out, flags)
     return out, flags
 
 

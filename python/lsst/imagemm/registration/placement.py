@@ -3,15 +3,15 @@
 Everything that touches a WCS or a PSF model is here. Neither may be shared between threads.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..core.operators.kernels import normalize
+from ..detector import Detector
 from ..errors import InputError
+from ..geometry import Box, Grid, Wcs, pixel_sides, unit_vectors
 from ..limits import check_psf_shape
-from .detector import Psf
-from .geometry import Box, Grid, Wcs, pixel_sides, unit_vectors
 from .lanczos import warp_stamp
 from .tiling import Tiling
 
@@ -28,6 +28,27 @@ class Placement(NamedTuple):
 
     first: tuple[int, int]
     """The tile's first row and column, counted from the first node."""
+
+
+class Footprint(NamedTuple):
+    """Where a detector lies."""
+
+    wcs: Wcs
+    box: Box
+    polygon: np.ndarray | None
+    outline: np.ndarray
+    """Rows of x and y, in patch pixels, around its box."""
+
+    @classmethod
+    def of(cls, detector: Detector, grid: Grid) -> Self:
+        """Trace a detector on a patch's grid."""
+        wcs, (x0, y0, x1, y1) = detector.require()[0], np.subtract(detector.box, 0.5)
+        places = np.arange(32) / 8
+        x, y = (
+            np.interp(places, range(5), corners) for corners in ([x0, x1, x1, x0, x0], [y0, y0, y1, y1, y0])
+        )
+        outline = np.column_stack(grid.wcs.sky_to_pixel(*wcs.pixel_to_sky(x, y)))
+        return cls(wcs, detector.box, detector.polygon, outline[np.isfinite(outline).all(axis=1)])
 
 
 class Lattice:
@@ -114,13 +135,19 @@ def needed_box(placements: list[Placement], box: Box, align: int = 64) -> Box:
     return Box(*(np.array([low, high]) * align + corner).astype(int).ravel().tolist()).clipped(box)
 
 
-def draw_psf(
-    psf: Psf, placement: Placement, step: int, box: Box, has_data: np.ndarray, order: int
-) -> np.ndarray | None:
-    """Return the PSF in patch pixels, at the middle of the tile's data; `None` if it has none.
+class Spot(NamedTuple):
+    """A place on a detector."""
 
-    ``psf`` must give normalised stamps, and ``has_data`` covers ``box``. A PSF model may be
-    undefined, or silently wrong, away from the data.
+    x: float
+    y: float
+    jacobian: np.ndarray
+    """Of the detector's x and y by the patch's."""
+
+
+def psf_spot(placement: Placement, step: int, box: Box, has_data: np.ndarray) -> Spot | None:
+    """Return the middle of a tile's data; `None` if it has none. ``has_data`` covers ``box``.
+
+    A PSF model may be undefined, or silently wrong, away from the data.
     """
     nodes = placement.nodes
     x = np.nan_to_num(nodes[..., 0], nan=box.x0).clip(box.x0, box.x1 - 1)
@@ -137,6 +164,11 @@ def draw_psf(
     jacobian = (
         slopes[row, column] if np.isfinite(slopes[row, column]).all() else np.nanmean(slopes, axis=(0, 1))
     )
-    stamp = warp_stamp(psf(float(x[row, column]), float(y[row, column])), jacobian, order)
+    return Spot(float(x[row, column]), float(y[row, column]), jacobian)
+
+
+def warp_psf(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarray:
+    """Return a normalised stamp in patch pixels."""
+    stamp = warp_stamp(stamp, jacobian, order)
     check_psf_shape(stamp.shape)
     return normalize(stamp)

@@ -3,7 +3,7 @@
 import dataclasses
 import threading
 from collections.abc import Collection, Sequence
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 
@@ -11,15 +11,17 @@ from ..core.calibration import weights
 from ..core.calibration.record import Piece
 from ..core.operators import kernels
 from ..core.stack import Stack
-from ..errors import InputError, is_io_failure
+from ..detector import Aperture, Detector
+from ..errors import InputError, NotSelectedError, is_io_failure
+from ..geometry import Box, Grid
 from ..limits import check_image_shape
+from ..mask_planes import TO_AFW
 from ..options import SolverOptions
+from ..patch_options import PatchOptions
 from ..units import NJY
 from ..verdict import psf_fwhm
-from .detector import Detector
-from .geometry import Box, Grid
 from .lanczos import warp
-from .placement import Lattice, Placement, draw_psf, needed_box
+from .placement import Footprint, Lattice, Placement, needed_box, psf_spot, warp_psf
 from .scratch import Scratch
 from .steps import Job, Steps, run_here
 from .tiling import Tiling
@@ -27,11 +29,14 @@ from .tiling import Tiling
 CACHED_PIXELS = 16_000_000
 """Enough for about 70 frames of a default tile. The rest of a deeper stack is read again on each pass."""
 
+_PLAUSIBLE_APERTURE_CORRECTIONS = 0.5, 2.0
+
 
 @dataclasses.dataclass
 class Frame:
     """What registration learns about one detector."""
 
+    footprint: Footprint
     level: float = 0.0
     """Its typical weight, in patch pixels."""
 
@@ -48,6 +53,22 @@ class Frame:
     tiles: int = 0
     """The number of tiles in which it has usable pixels."""
 
+    pixels: int = 0
+    """Its usable pixels in the patch."""
+
+    corrected: bool = False
+    """Whether an aperture correction was applied."""
+
+    aperture_names: tuple[str, ...] = ()
+
+
+class _Drawn(NamedTuple):
+    """A detector on a tile, with what only its own thread can evaluate."""
+
+    placement: Placement
+    psf: np.ndarray
+    aperture_correction: float
+
 
 class RegisteredFrames:
     """The registered frames of one patch.
@@ -58,12 +79,12 @@ class RegisteredFrames:
         The patch and its tiles.
     files
         Temporary files in which to keep the frames, one for each thread.
-    bad_planes
-        The mask planes whose pixels are left out.
-    order
-        The Lanczos order.
-    options
+    solver
         The solver's options, which say how far variances and PSFs are taken as given.
+    options
+        The mask planes to leave out, the kernel, and whether to apply aperture corrections.
+    budget
+        The bytes that the files may hold.
     """
 
     def __init__(
@@ -71,21 +92,25 @@ class RegisteredFrames:
         grid: Grid,
         tiling: Tiling,
         files: Sequence[IO[bytes]],
-        bad_planes: Collection[str],
-        order: int,
-        options: SolverOptions,
+        solver: SolverOptions,
+        options: PatchOptions,
+        budget: float = np.inf,
     ) -> None:
-        self.tiling, self._bad_planes, self._order, self._options = tiling, bad_planes, order, options
+        self.tiling, self._solver, self._options, self._grid = tiling, solver, options, grid
+        self.bad_planes = [TO_AFW.get(name, name) for name in options.bad_mask_planes]
         self._lattice = Lattice(grid, tiling)
-        self.scratch = Scratch(files, len(tiling.tiles), tiling.shape)
+        self.scratch = Scratch(files, len(tiling.tiles), tiling.shape, budget)
         self.frames: dict[int, Frame] = {}
         self.saturated = np.zeros(tiling.patch.shape, bool)
         self.planes_seen: set[str] = set()
-        self._coverage: dict[tuple[int, int], int] = {}
+        self._coverage: list[dict[int, int]] = [{} for _ in tiling.tiles]
+        self._aperture_corrections: dict[tuple[int, int], float] = {}
         self._lock = threading.Lock()
 
-    def prepare(self, number: int, detector: Detector) -> Steps[Job]:
+    def prepare(self, number: int, detector: Detector, again: Collection[int] | None = None) -> Steps[Job]:
         """Read a detector, and return the rest of its registration as a job.
+
+        With ``again``, it has been registered before and is only stored anew for those tiles.
 
         Raises
         ------
@@ -95,37 +120,41 @@ class RegisteredFrames:
         wcs, psf, _ = detector.require()
         check_image_shape(detector.box.shape, "The image")
         placements = self._lattice.place(wcs, detector.box)
+        if again is not None:
+            placements = [p for p in placements if p.tile in again and number in self._coverage[p.tile]]
         if not placements or not (box := needed_box(placements, detector.box)).area:
-            raise InputError("It does not overlap the patch.")
+            raise NotSelectedError("It does not overlap the patch.")
         image, weight, saturated, has_data = yield self._loading(detector, box)
+        aperture = detector.aperture if self._options.apply_aperture_corrections else None
         drawn, failures, fwhms = [], [], []
-
-        def measured(x: float, y: float) -> np.ndarray:
-            fwhms.append(psf_fwhm(stamp := kernels.normalize(psf(x, y))))
-            return stamp
-
         for placement in placements:
             try:
-                stamp = draw_psf(measured, placement, self._lattice.step, box, has_data, self._order)
+                if spot := psf_spot(placement, self._lattice.step, box, has_data):
+                    fwhms.append(psf_fwhm(stamp := kernels.normalize(psf(spot.x, spot.y))))
+                    stamp = warp_psf(stamp, spot.jacobian, self._options.lanczos_order)
+                    drawn.append(_Drawn(placement, stamp, _aperture_correction(aperture, spot.x, spot.y)))
             except MemoryError:
                 raise
             except Exception as error:  # PSF models raise whatever their libraries do.
                 if is_io_failure(error):
                     raise
                 failures.append(" ".join(str(error).split()) or type(error).__name__)
-                continue
-            if stamp is not None:
-                drawn.append((placement, stamp))
         if failures and not drawn:
             raise InputError(f"Its PSF cannot be evaluated: {failures[0]}")
-        frame = self.frames[number] = Frame(
-            fwhm=min(fwhms, default=np.inf), unit=detector.unit, doubts=detector.doubts
-        )
-        if failures:
-            frame.note = (
-                f"Left out of {len(failures)} tiles, where its PSF cannot be evaluated: {failures[0]}"
+        if again is None:
+            frame = self.frames[number] = Frame(
+                fwhm=min(fwhms, default=np.inf),
+                unit=detector.unit,
+                doubts=detector.doubts,
+                corrected=aperture is not None,
+                aperture_names=() if aperture is None else aperture.names,
+                footprint=Footprint.of(detector, self._grid),
             )
-        return lambda: self._resample(number, box, image, weight, saturated, drawn)
+            if failures:
+                frame.note = (
+                    f"Left out of {len(failures)} tiles, where its PSF cannot be evaluated: {failures[0]}"
+                )
+        return lambda: self._resample(number, box, image, weight, saturated, drawn, again is None)
 
     def _loading(self, detector: Detector, box: Box) -> Job:
         """Return the job that gives a box's image and weight in nJy, its saturated and its usable pixels."""
@@ -136,7 +165,7 @@ class RegisteredFrames:
             pixels = at_hand or detector.read(box)
             with self._lock:
                 self.planes_seen.update(pixels.planes)
-            good = ~(pixels.select(self._bad_planes) | detector.outside_polygon(box))
+            good = ~(pixels.select(self.bad_planes) | detector.outside_polygon(box))
             with np.errstate(all="ignore"):
                 if (scale != 1).any():
                     pixels = pixels._replace(image=pixels.image * scale, variance=pixels.variance * scale**2)
@@ -158,25 +187,32 @@ class RegisteredFrames:
         image: np.ndarray,
         weight: np.ndarray,
         saturated: np.ndarray,
-        drawn: list[tuple[Placement, np.ndarray]],
+        drawn: list[_Drawn],
+        is_first: bool,
     ) -> None:
         frame, patch, levels = self.frames[number], self.tiling.patch, []
-        if not self._options.is_paper:
-            frame.variance_scale = weights.condition(image, weight)
-        image[weight == 0] = np.nan
-        for (index, nodes, first), stamp in drawn:
-            tile, local = self.tiling.tiles[index], nodes - [box.x0, box.y0, 0]
-            planes, flags = warp(
-                image, weight, saturated, local, self._lattice.step, first, self.tiling.shape, self._order
+        if not self._solver.is_paper:
+            frame.variance_scale = weights.condition(
+                image, weight, None if is_first else frame.variance_scale
             )
+        image[weight == 0] = np.nan
+        step, shape, order = self._lattice.step, self.tiling.shape, self._options.lanczos_order
+        for (index, nodes, first), stamp, gain in drawn:
+            tile, local = self.tiling.tiles[index], nodes - [box.x0, box.y0, 0]
+            planes, flags = warp(image, weight, saturated, local, step, first, shape, order, gain)
+            if count := np.count_nonzero(usable := planes[1] > 0):
+                self.scratch.add(index, number, planes, stamp)
+            if not is_first:
+                continue
             with self._lock:
                 self.saturated[tile.own.within(patch)] |= flags[tile.own.within(tile.solved)]
-            if count := np.count_nonzero(planes[1] > 0):
-                self.scratch.add(index, number, planes, stamp)
-                self._coverage[index, number] = int(count)
-                levels.append(weights.typical_weight(planes[1]))
+            if count:
+                self._coverage[index][number], self._aperture_corrections[index, number] = int(count), gain
+                levels.append(weights.typical_weight(planes[1]) * gain**2)
                 frame.psf_area = 1 / np.square(stamp).sum()
-        frame.tiles, frame.level = len(levels), float(np.median(levels or [0]))
+                frame.pixels += int(np.count_nonzero(usable[tile.own.within(tile.solved)]))
+        if is_first:
+            frame.tiles, frame.level = len(levels), float(np.median(levels or [0]))
 
     @property
     def unit(self) -> str:
@@ -187,15 +223,22 @@ class RegisteredFrames:
         """Register a detector in this thread."""
         run_here(self.prepare(number, detector))()
 
+    def numbers(self, tile: int) -> np.ndarray:
+        """Return the numbers of a tile's frames, in rising order."""
+        return np.array(sorted(self._coverage[tile]), int)
+
+    def aperture_corrections(self, tile: int, numbers: np.ndarray) -> np.ndarray:
+        """Return the factors that some frames' pixels were multiplied by in a tile."""
+        return np.array([self._aperture_corrections[tile, number] for number in numbers])
+
     def piece(self, tile: int) -> Piece:
-        """Return a tile's frames, uncorrected."""
-        numbers = self.scratch.frames(tile)
+        """Return a tile's frames, uncorrected. It must be in scratch."""
+        numbers, coverage = self.numbers(tile), self._coverage[tile]
         images, inverse, psfs = self.scratch.open(tile)
-        area = self.tiling.shape[0] * self.tiling.shape[1]
         # A visit that crosses the tile on two detectors must count once.
-        levels = np.array([self.frames[n].level * self._coverage[tile, n] / area for n in numbers])
-        levels *= area / max(self._coverage[tile, n] for n in numbers)
-        stamps = kernels.stack_stamps(psfs, self._options)
+        levels = np.array([self.frames[n].level * coverage[n] for n in numbers]) / max(coverage.values())
+        levels /= self.aperture_corrections(tile, numbers) ** 2
+        stamps = kernels.stack_stamps(psfs, self._solver)
         stack = Stack(images, inverse, stamps, levels, np.zeros((len(numbers), 4)), CACHED_PIXELS)
         own, solved = self.tiling.tiles[tile]
         return Piece(numbers, stack, self._center(tile), own.within(solved))
@@ -207,12 +250,12 @@ class RegisteredFrames:
 
     def spread_tiles(self, first: list[int], area: int) -> list[int]:
         """Add tiles to some, each farthest from the rest, until the new ones cover ``area`` pixels."""
-        filled = [tile for tile in range(len(self.tiling.tiles)) if len(self.scratch.frames(tile))]
+        filled = [tile for tile in range(len(self.tiling.tiles)) if self._coverage[tile]]
         centers, chosen = np.array([self._center(tile) for tile in filled]), [filled.index(n) for n in first]
         for _ in range(min(round(area / self.tiling.tiles[0].own.area), len(filled) - len(first))):
             distances = np.linalg.norm(centers[:, None] - centers[chosen], axis=2).min(axis=1)
             chosen.append(int(distances.argmax()))
-        return sorted(filled[n] for n in chosen)
+        return [filled[n] for n in chosen]
 
     def mean_psf_sigma(self) -> float:
         """Return the width of the Gaussian that has the frames' mean noise-equivalent area."""
@@ -224,8 +267,8 @@ class RegisteredFrames:
     def representative_tiles(self, depth: int) -> list[int]:
         """Choose few tiles that give each frame the pixels of ``depth`` tiles, slivers aside."""
         share = np.zeros((len(self.tiling.tiles), max(self.frames) + 1))
-        for key, count in self._coverage.items():
-            share[key] = count / (self.tiling.shape[0] * self.tiling.shape[1])
+        for row, counts in zip(share, self._coverage, strict=True):
+            row[list(counts)] = np.array([*counts.values()]) / (self.tiling.shape[0] * self.tiling.shape[1])
         wanted = np.minimum(0.5 * share.sum(axis=0), depth)
         chosen: list[int] = []
         while (gain := np.minimum(share, wanted).sum(axis=1)).max() > (0.15 if chosen else 0):
@@ -233,3 +276,10 @@ class RegisteredFrames:
             wanted = np.maximum(wanted - share[chosen[-1]], 0)
             share[chosen[-1]] = 0
         return sorted(chosen)
+
+
+def _aperture_correction(aperture: Aperture | None, x: float, y: float) -> float:
+    value = 1.0 if aperture is None else float(aperture.psf_flux(np.array([x]), np.array([y]))[0])
+    if not _PLAUSIBLE_APERTURE_CORRECTIONS[0] < value < _PLAUSIBLE_APERTURE_CORRECTIONS[1]:
+        raise InputError(f"Its aperture correction is {value:.3g}, which no PSF can have.")
+    return value

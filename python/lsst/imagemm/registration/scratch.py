@@ -23,10 +23,17 @@ class Scratch:
     """Holds each frame's image, weight and PSF for each tile, in temporary files that the caller owns.
 
     Threads take the files in turn. Give each its own: the system lets only one at a time write to a file.
+    Past ``budget`` bytes it has `overflowed`, and only counts.
     """
 
-    def __init__(self, files: Sequence[IO[bytes]], tiles: int, shape: tuple[int, int]) -> None:
-        self._shape = shape
+    def __init__(
+        self, files: Sequence[IO[bytes]], tiles: int, shape: tuple[int, int], budget: float = np.inf
+    ) -> None:
+        self._shape, self._budget = shape, budget
+        self.needs = [0] * tiles
+        """The bytes that each tile takes, whether or not it is held."""
+
+        self.peak, self.overflowed, self._counting = 0, False, True
         self._ends = {file.fileno(): 0 for file in files}
         turns = itertools.cycle(self._ends)
         self._by_thread: dict[int, int] = collections.defaultdict(turns.__next__)
@@ -36,17 +43,27 @@ class Scratch:
     def add(self, tile: int, frame: int, planes: np.ndarray, psf: np.ndarray) -> None:
         """Store a frame's image and weight, and its square PSF. Safe to call from several threads."""
         psf = psf.astype(np.float32)
+        size = planes.nbytes + psf.nbytes
         with self._lock:
+            self.needs[tile] += size * self._counting
+            self.overflowed |= (total := sum(self._ends.values()) + size) > self._budget
+            if self.overflowed:
+                return
+            self.peak = max(self.peak, total)
             descriptor = self._by_thread[threading.get_ident()]
             offset = self._ends[descriptor]
-            self._ends[descriptor] += planes.nbytes + psf.nbytes
+            self._ends[descriptor] += size
             self._entries[tile].append(_Entry(frame, descriptor, offset, len(psf)))
         _write(descriptor, offset, planes)
         _write(descriptor, offset + planes.nbytes, psf)
 
-    def frames(self, tile: int) -> np.ndarray:
-        """Return the numbers of a tile's frames, in rising order."""
-        return np.array(sorted(entry.frame for entry in self._entries[tile]), int)
+    def clear(self) -> None:
+        """Give all the space back. What is added from now on has been counted before."""
+        for descriptor in self._ends:
+            os.ftruncate(descriptor, 0)
+            self._ends[descriptor] = 0
+        self._entries = [[] for _ in self._entries]
+        self.overflowed = self._counting = False
 
     def prefetching(self, tiles: Iterable[int]) -> Iterator[int]:
         """Yield tiles, having the system start to read each one's frames if they have left its cache."""
@@ -58,7 +75,7 @@ class Scratch:
             yield tile
 
     def open(self, tile: int) -> tuple["DiskArray", "DiskArray", list[np.ndarray]]:
-        """Return a tile's images, weights and PSFs, in the order of `frames`."""
+        """Return a tile's images, weights and PSFs, in the order of the frames' numbers."""
         entries, plane = sorted(self._entries[tile]), 4 * self._shape[0] * self._shape[1]
         psfs = [np.empty((entry.psf_side,) * 2, np.float32) for entry in entries]
         for psf, entry in zip(psfs, entries, strict=True):
@@ -108,5 +125,7 @@ def _write(descriptor: int, offset: int, array: np.ndarray) -> None:
             data, offset = data[written:], offset + written
     except OSError as error:
         raise OSError(
-            f"Cannot write to scratch space ({error}); point scratch_dir at a larger disk."
+            error.errno,
+            f"Cannot write to scratch space ({error.strerror}); lower scratch_budget, or point scratch_dir "
+            "at a larger disk.",
         ) from error

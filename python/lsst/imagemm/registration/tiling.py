@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .geometry import Box
+from ..geometry import Box
 
 
 class Tile(NamedTuple):

@@ -10,10 +10,10 @@ import astropy.io.fits
 import astropy.table
 import numpy as np
 
+from ..detector import Detector, Pixels, Timing, constant
+from ..geometry import Box
 from ..inputs.ast_wcs import AstWcs
 from ..inputs.lsst_images import to_visit_image
-from ..registration.detector import Detector, Pixels, Timing, constant
-from ..registration.geometry import Box
 from ..units import njy_per_count
 from .observing import Conditions, count_photons, trail
 from .scene import PIXEL_SCALE, ZERO_POINT, Scene

@@ -10,12 +10,15 @@ import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
 from lsst.pipe.base import connectionTypes
 
+from ..detector import Exposure
+from ..engine.exposures import Registration
+from ..engine.workers import Workers
+from ..geometry import Grid
 from ..inputs import handles
+from ..inputs.datasets import Datasets
 from ..options import SolverOptions
-from ..registration.geometry import Grid
 from ..registration.tiling import Tiling
-from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, check_environment
-from .workers import Workers
+from .exposures import PATCH, ExposureConfig, ExposureConnections, check_environment
 
 __all__ = ["CompareImageMMConfig", "CompareImageMMTask"]
 
@@ -56,6 +59,7 @@ class CompareImageMMConnections(
         super().__init__(config=config)
         for name in ("latent", "restored", "reference"):
             setattr(self, name, dataclasses.replace(getattr(self, name), storageClass=config.output_format))
+        self.coadd = dataclasses.replace(self.coadd, storageClass=config.coadd_format)
         if not config.use_coadd:
             del self.coadd
 
@@ -108,21 +112,27 @@ class CompareImageMMTask(pipe_base.PipelineTask):
         """
         from ..comparison import figures, measures
 
-        images = handles.read_results(latent, restored, reference, coadd, self.config.output_format)
+        images = handles.read_results(
+            latent, restored, reference, coadd, self.config.output_format, self.config.coadd_format
+        )
         catalog = measures.matched_catalog(images, self.config.detection_threshold)
         metrics = measures.image_metrics(images, catalog)
         metrics["baseline"] = "reference" if coadd is None else "coadd"
         grid = images["coadd"].grid
         window = grid.box.middle(self.config.exposure_window)
-        frames = self._registered(Grid(grid.wcs, window), ExposureSet(self.config, **exposures))
+        frames = self._registered(
+            Grid(grid.wcs, window), Datasets(self.config.input_options(), **exposures).exposures
+        )
         for name, similarity in measures.against_exposures(images, window, frames).items():
             metrics[name] |= similarity
         return pipe_base.Struct(metrics=metrics, catalog=catalog, photometry_plot=figures.photometry(catalog))
 
-    def _registered(self, grid: Grid, inputs: ExposureSet) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _registered(self, grid: Grid, exposures: list[Exposure]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield each exposure's pixels on a grid, and where it has data."""
         tiling = Tiling(grid.box, max(grid.box.shape), 0)
-        with inputs.register(grid, tiling, SolverOptions(), Workers(1)) as frames:
-            images, weights, _ = frames.scratch.open(0)
+        options = dataclasses.replace(self.config.patch_options(), apply_aperture_corrections=False)
+        with Registration(exposures, grid, tiling, SolverOptions(), options, Workers(1)) as registration:
+            registration.hold(registration.fitting([0]))
+            images, weights, _ = registration.frames.scratch.open(0)
             for index in range(images.shape[0]):
                 yield images[index], weights[index] > 0

@@ -6,34 +6,31 @@ from collections.abc import Mapping
 from typing import Any
 
 import astropy.units
-import numpy as np
 
 import lsst.pex.config as pex_config
 import lsst.pipe.base as pipe_base
 from lsst.pipe.base import connectionTypes
 
-from ..core.runtime import limit_cores
-from ..errors import InputError
+from ..engine.budget import MEGABYTE, affordable_threads
+from ..engine.patch import Patch, restore_patch
+from ..engine.tiles import TileDivergenceError
+from ..engine.workers import Workers
+from ..errors import InputError, NoUsableInputError
+from ..geometry import Box, Grid
 from ..inputs import handles, patch_grid
 from ..inputs.afw_objects import AfwWcs, from_afw_box
-from ..limits import check_image_shape
+from ..inputs.datasets import Datasets
 from ..options import SolverOptions
-from ..registration.geometry import Box, Grid
-from ..registration.register import RegisteredFrames
+from ..progress import with_progress
 from ..registration.tiling import Tiling
-from ..verdict import Verdict
-from .budget import MEGABYTE, affordable_threads
 from .compression import precompressed
-from .exposures import PATCH, ExposureConfig, ExposureConnections, ExposureSet, check_environment
-from .patch import PatchSolution, TileDivergedError, calibrate_patch, solve_patch
-from .point_tables import point_tables
-from .products import Product
-from .report import Report, visit_table
-from .workers import Workers
+from .exposures import PATCH, ExposureConfig, ExposureConnections, check_environment
+from .fields import field
+from .products import products
 
 __all__ = ["ImageMMConfig", "ImageMMTask"]
 
-IMAGES = ("latent", "restored", "reference")
+IMAGES = ("latent", "restored", "reference", "first_half", "second_half")
 _GRID_CONNECTIONS = {"skyMap": "sky_map", "coadd": "coadd", "ingest": "patch_grid"}
 
 
@@ -65,6 +62,8 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
     latent = _image("The sharp, non-negative image.", "latent")
     restored = _image("The latent plus the mean residual, for measurement.", "restored")
     reference = _image("The weighted mean of the same registered inputs.", "reference")
+    first_half = _image("The latent of one half of the visits.", "latent_first_half")
+    second_half = _image("The latent of the other half.", "latent_second_half")
     visit_table = connectionTypes.Output(
         doc="A row for each input: whether it was used, how well it fits, and its corrections.",
         name="{coaddName}Coadd_latent_visits",
@@ -86,46 +85,38 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
 
     def __init__(self, *, config: Any) -> None:
         super().__init__(config=config)
+        self.coadd = dataclasses.replace(self.coadd, storageClass=config.coadd_format)
         for source, name in _GRID_CONNECTIONS.items():
             if source != config.grid_source:
                 delattr(self, name)
         for name in IMAGES:
             setattr(self, name, dataclasses.replace(getattr(self, name), storageClass=config.output_format))
+        if not config.halves:
+            del self.first_half, self.second_half
         if not config.write_visit_table:
             del self.visit_table
         if not config.solver_options().fits_points:
             del self.points, self.light_curves
 
 
-def _solver_field(name: str) -> Any:
-    (option,) = (field for field in dataclasses.fields(SolverOptions) if field.name == name)
-    dtype, doc, choices = (option.metadata[key] for key in ("dtype", "doc", "choices"))
-    common = {"doc": doc, "dtype": dtype, "default": option.default, "optional": option.default is None}
-    return (
-        pex_config.ChoiceField(allowed=dict.fromkeys(choices, ""), **common)
-        if choices
-        else pex_config.Field(**common)
-    )
-
-
 class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     """The configuration of `ImageMMTask`."""
 
-    method = _solver_field("method")
-    factor = _solver_field("factor")
-    sigma = _solver_field("sigma")
-    loss = _solver_field("loss")
-    delta = _solver_field("delta")
-    kappa = _solver_field("kappa")
-    start = _solver_field("start")
-    max_iter = _solver_field("max_iter")
-    tol = _solver_field("tol")
-    threshold = _solver_field("threshold")
-    reject = _solver_field("reject")
-    psf_error = _solver_field("psf_error")
-    extend_psfs = _solver_field("extend_psfs")
-    fit_corrections = _solver_field("fit_corrections")
-    points = _solver_field("points")
+    method = field("method")
+    factor = field("factor")
+    sigma = field("sigma")
+    loss = field("loss")
+    delta = field("delta")
+    kappa = field("kappa")
+    start = field("start")
+    max_iter = field("max_iter")
+    tol = field("tol")
+    threshold = field("threshold")
+    reject = field("reject")
+    psf_error = field("psf_error")
+    extend_psfs = field("extend_psfs")
+    fit_corrections = field("fit_corrections")
+    points = field("points")
     point_ra = pex_config.ListField[float](
         "Right ascensions, in ICRS degrees, of sources known to be points.", default=[]
     )
@@ -140,29 +131,17 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
         default="skyMap",
         optional=False,
     )
-    tile_size = pex_config.RangeField(
-        "The largest side of a tile, in patch pixels. Each PSF is constant within a tile.",
-        dtype=int,
-        default=384,
-        min=32,
-    )
-    tile_overlap = pex_config.RangeField(
-        "Patch pixels solved around each tile.", dtype=int, default=24, min=0, max=1024
-    )
-    memory_budget = pex_config.RangeField(
-        "Megabytes that the process may use. Unset: the quantum's memory, if it has a limit.",
-        dtype=float,
-        default=None,
-        optional=True,
-        min=0,
-    )
+    apply_aperture_corrections = field("apply_aperture_corrections")
+    halves = field("halves")
+    tile_size = field("tile_size")
+    tile_overlap = field("tile_overlap")
+    memory_budget = field("memory_budget")
+    scratch_budget = field("scratch_budget")
     write_visit_table = pex_config.Field[bool]("Write the table of inputs.", default=True)
 
     def solver_options(self) -> SolverOptions:
         """Return the solver's part of the configuration."""
-        return SolverOptions(
-            **{field.name: getattr(self, field.name) for field in dataclasses.fields(SolverOptions)}
-        )
+        return SolverOptions.among(self.toDict())
 
     def validate(self) -> None:
         """Refuse settings that cannot work together."""
@@ -172,10 +151,7 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
             raise InputError(
                 f"point_ra has {len(self.point_ra)} values, but point_dec has {len(self.point_dec)}."
             )
-        for ra, dec in zip(self.point_ra, self.point_dec, strict=True):
-            options.require_points("A given point")
-            if not (np.isfinite(ra) and abs(dec) <= 90):
-                raise InputError(f"The point at RA {ra}, Dec {dec} is not on the sky.")
+        options.check_points(list(zip(self.point_ra, self.point_dec, strict=True)))
         if self.grid_source == "ingest" and self.output_format == "ExposureF":
             raise InputError("grid_source='ingest' needs output_format='CellCoadd'.")
 
@@ -184,6 +160,22 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
         return super().settings_that_need_afw() + (
             ["grid_source='skyMap'"] if self.grid_source == "skyMap" else []
         )
+
+
+class TileDivergedError(pipe_base.AlgorithmError):
+    """The solver diverged on a tile."""
+
+    def __init__(self, box: Box, iteration: int) -> None:
+        super().__init__(box, iteration)
+        self.box, self.iteration = box, iteration
+
+    def __str__(self) -> str:
+        return f"The solver diverged at iteration {self.iteration} on the tile {self.box}."
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """The tile's box and the iteration."""
+        return {**self.box._asdict(), "iteration": self.iteration}
 
 
 class ImageMMTask(pipe_base.PipelineTask):
@@ -236,41 +228,36 @@ class ImageMMTask(pipe_base.PipelineTask):
         -------
         result
             ``latent``, ``restored``, ``reference``, ``visit_table``, ``points``, ``light_curves``
-            and ``verdict``.
+            and ``verdict``; with ``halves``, also ``first_half`` and ``second_half``.
         """
-        options, inputs = self.config.solver_options(), ExposureSet(self.config, **exposures)
+        config = self.config
+        solver, inputs = config.solver_options(), Datasets(config.input_options(), **exposures).exposures
         grid, inner = self._grid(data_id, sky_map, coadd, patch_grid)
-        check_image_shape(grid.box.scaled(options.factor).shape, "The latent")
-        tiling = Tiling(grid.box, self.config.tile_size, self.config.tile_overlap)
-        workers = self._workers(resources or pipe_base.ExecutionResources(), tiling, len(inputs.records))
-        report = Report(self.log, self.metadata)
-        with inputs.register(grid, tiling, options, workers) as frames:
-            report.lap("register")
-            report.inputs(inputs.records, frames)
-            limit_cores(workers.count)
-            report.lap("start_tensorflow")
-            try:
-                calibration = calibrate_patch(frames, len(inputs.records), options, workers)
-                report.calibration(inputs.records, calibration)
-                report.lap("corrections")
-                solution = solve_patch(frames, calibration, self._given_points(grid), options, workers)
-            except TileDivergedError as error:
-                self.metadata.set_dict("failure", error.metadata)
-                raise
-            report.lap("solve")
-        report.convergence(solution)
-        verdict = report.verdict(inputs.records, frames, solution, calibration, options)
-        visits, dates = np.array([r.visit for r in inputs.records]), np.array([t.mjd for t in inputs.timings])
-        points, light_curves = point_tables(
-            solution.points, grid, inner, solution.coadd, visits, dates, data_id, frames.unit
+        patch = Patch(
+            grid=grid,
+            tiling=Tiling(grid.box, config.tile_size, config.tile_overlap),
+            inner=inner,
+            points=list(zip(config.point_ra, config.point_dec, strict=True)),
+            first_id=(int(data_id["tract"]) << 44 | int(data_id["patch"]) << 24) + 1,
         )
-        self.metadata["points"], self.metadata["variable_points"] = len(points), int(points["variable"].sum())
+        workers = self._workers(resources or pipe_base.ExecutionResources(), patch.tiling, len(inputs))
+        try:
+            result = restore_patch(
+                inputs, patch, solver, config.patch_options(), workers, self.log, self.metadata
+            )
+        except NoUsableInputError as error:
+            raise pipe_base.NoWorkFound(str(error)) from None
+        except TileDivergenceError as error:
+            failure = TileDivergedError(error.box, error.iteration)
+            self.metadata.set_dict("failure", failure.metadata)
+            raise failure from error
+        images = products(result, patch, solver, data_id)
         return pipe_base.Struct(
-            visit_table=visit_table(inputs, frames, solution, calibration),
-            verdict=verdict,
-            points=points,
-            light_curves=light_curves,
-            **self._images(solution, frames, inputs, grid, data_id, verdict),
+            visit_table=result.visits,
+            verdict=result.verdict,
+            points=result.points,
+            light_curves=result.light_curves,
+            **{name: product.convert(config.output_format) for name, product in images.items()},
         )
 
     def _grid(self, data_id: Mapping[str, Any], sky_map: Any, coadd: Any, stored: Any) -> tuple[Grid, Box]:
@@ -286,17 +273,7 @@ class ImageMMTask(pipe_base.PipelineTask):
             return Grid(AfwWcs(tract.getWcs()), from_afw_box(patch.getOuterBBox())), from_afw_box(
                 patch.getInnerBBox()
             )
-        with handles.open_image(coadd, "ExposureF", ("psf", "photoCalib")) as image:
-            if image.wcs is None:
-                raise InputError("The coadd has no WCS to take the grid from.")
-            return Grid(image.wcs, image.box), image.box
-
-    def _given_points(self, grid: Grid) -> np.ndarray:
-        if not self.config.point_ra:
-            return np.zeros((0, 2))
-        return np.column_stack(
-            grid.wcs.sky_to_pixel(*np.radians([self.config.point_ra, self.config.point_dec]))
-        )
+        return handles.read_grid(coadd, self.config.coadd_format)
 
     def _workers(self, resources: pipe_base.ExecutionResources, tiling: Tiling, frames: int) -> Workers:
         budgets = {}
@@ -308,50 +285,7 @@ class ImageMMTask(pipe_base.PipelineTask):
         count = affordable_threads(
             budgets.get(setting), setting, resources.num_cores, tiling, self.config.factor, frames
         )
-        self.log.info("Registering %d inputs onto %d tiles, on %d cores.", frames, len(tiling.tiles), count)
         self.metadata["cores"] = count
         if budgets:
             self.metadata["memory_budget"] = float(budgets[setting] / MEGABYTE)
-        return Workers(count)
-
-    def _images(
-        self,
-        solution: PatchSolution,
-        frames: RegisteredFrames,
-        inputs: ExposureSet,
-        grid: Grid,
-        data_id: Mapping[str, Any],
-        verdict: Verdict,
-    ) -> dict[str, Any]:
-        options = self.config.solver_options()
-        cards = {f"IMM{n:05d}": str(record) for n, record in enumerate(inputs.records, 1)}
-        cards |= {f"IMM_WRN{n:x}": text for n, text in enumerate(verdict.warnings, 1)}
-        cards |= {"IMM_METH": options.method, "IMM_UNIT": frames.unit}
-        latent = Product(
-            image=solution.latent,
-            variance=solution.variance,
-            planes={
-                "NO_DATA": np.isinf(solution.variance),
-                "SAT": frames.saturated.repeat(options.factor, 0).repeat(options.factor, 1),
-                "CLIPPED": solution.rejected,
-            },
-            grid=grid,
-            factor=options.factor,
-            psf_sigma=options.width,
-            data_id=data_id,
-            metadata={"IMM_OK": verdict.trusted}
-            | {key.upper(): text.encode("ascii", "replace").decode() for key, text in cards.items()},
-        )
-        reference = dataclasses.replace(
-            latent,
-            image=solution.coadd,
-            variance=solution.coadd_variance,
-            planes={"NO_DATA": np.isinf(solution.coadd_variance), "SAT": frames.saturated},
-            factor=1,
-            psf_sigma=frames.mean_psf_sigma(),
-        )
-        products = latent, dataclasses.replace(latent, image=solution.restored), reference
-        return {
-            name: product.convert(self.config.output_format)
-            for name, product in zip(IMAGES, products, strict=True)
-        }
+        return Workers(count, with_progress, owns_process=True)

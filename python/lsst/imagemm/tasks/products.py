@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..core.operators.kernels import gaussian
+from ..engine.patch import Patch, RestoredPatch
 from ..inputs.afw_objects import to_afw_box
-from ..registration.geometry import Grid
+from ..options import SolverOptions
+from .provenance import Provenance
 
 FORMAT_VERSION = 1
+_CELL_SIDE = 150
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,11 +23,15 @@ class Product:
     image: np.ndarray
     variance: np.ndarray
     planes: dict[str, np.ndarray]
-    grid: Grid
+    """Flags on the patch's own pixels."""
+
+    patch: Patch
     factor: int
     psf_sigma: float
     data_id: Mapping[str, Any]
     metadata: dict[str, Any]
+    provenance: Provenance
+    aperture_corrections: dict[str, float]
 
     def convert(self, storage_class: str) -> Any:
         """Return an ``ExposureF`` or a ``CellCoadd``."""
@@ -37,27 +44,33 @@ class Product:
         return self._to_exposure(metadata) if storage_class == "ExposureF" else self._to_cell_coadd(metadata)
 
     @property
-    def _to_patch_pixels(self) -> np.ndarray:
-        """The affine map from this image's pixels to the patch's, whose outer corners coincide."""
-        scale, offset = 1 / self.factor, (1 / self.factor - 1) / 2
-        return np.array([[scale, 0, offset], [0, scale, offset], [0, 0, 1]])
+    def _wcs(self) -> Any:
+        wcs: Any = self.patch.grid.wcs
+        return wcs if self.factor == 1 else wcs.refined(self.factor)
+
+    def _refined(self, flags: np.ndarray) -> np.ndarray:
+        return flags if self.factor == 1 else flags.repeat(self.factor, 0).repeat(self.factor, 1)
 
     def _to_exposure(self, metadata: dict[str, Any]) -> Any:
-        from lsst.afw import detection, geom, image
-        from lsst.geom import AffineTransform
+        from lsst.afw import detection, image, math
 
-        wcs = self.grid.wcs.sky_wcs  # type: ignore[attr-defined]
-        if self.factor > 1:
-            wcs = geom.makeModifiedWcs(geom.makeTransform(AffineTransform(self._to_patch_pixels)), wcs, False)
-        exposure = image.ExposureF(to_afw_box(self.grid.box.scaled(self.factor)), wcs)
-        exposure.image.array[:], exposure.variance.array[:] = self.image, self.variance
+        box = to_afw_box(self.patch.grid.box.scaled(self.factor))
+        pixels = image.MaskedImageF(image.ImageF(self.image, False, box.getMin()))
+        exposure = image.ExposureF(pixels, self._wcs.to_legacy())
+        exposure.variance.array[:] = self.variance
         for name, flags in self.planes.items():
-            exposure.mask.array[flags] |= 1 << exposure.mask.addMaskPlane(name)
+            exposure.mask.array[self._refined(flags)] |= 1 << exposure.mask.addMaskPlane(name)
         # afw cannot take a width of zero; a tenth of a pixel draws the same single pixel.
         side = max(3, len(gaussian(self.psf_sigma)))
         exposure.setPsf(detection.GaussianPsf(side, side, max(self.psf_sigma, 0.1)))
         exposure.setPhotoCalib(image.PhotoCalib(1.0))
         exposure.setFilter(image.FilterLabel(band=self.data_id["band"]))
+        exposure.info.setCoaddInputs(self.provenance.to_coadd_inputs())
+        if self.aperture_corrections:
+            corrections = image.ApCorrMap()
+            for name, value in self.aperture_corrections.items():
+                corrections[name] = math.ChebyshevBoundedField(box, np.full((1, 1), value))
+            exposure.info.setApCorrMap(corrections)
         for key, value in {"BUNIT": "nJy", **metadata}.items():
             exposure.metadata[key] = value
         return exposure
@@ -70,32 +83,87 @@ class Product:
 
         from ..inputs.lsst_images import make_mask, to_images_box
 
-        box = self.grid.box.scaled(self.factor)
-        bbox, tract = to_images_box(box), {key: self.data_id[key] for key in ("skymap", "tract")}
-        patch_frame = images.TractFrame(**tract, bbox=to_images_box(self.grid.box))
-        projection = self.grid.wcs.to_projection(patch_frame)  # type: ignore[attr-defined]
-        if self.factor > 1:
-            refine = images.Transform.affine(
-                images.TractFrame(**tract, bbox=bbox), patch_frame, self._to_patch_pixels
-            )
-            projection = images.SkyProjection(
-                refine.then(projection.pixel_to_sky_transform, remember_components=False)
-            )
-        cell = images.YX(*(_cell_side(side) * self.factor for side in self.grid.box.shape))
-        bounds = cells.CellGridBounds(grid=cells.CellGrid(bbox=bbox, cell_shape=cell), bbox=bbox)
-        psfs = np.tile(gaussian(self.psf_sigma), (box.shape[0] // cell.y, box.shape[1] // cell.x, 1, 1))
+        whole, factor = self.patch.grid.box, self.factor
+        box, cell = whole.scaled(factor), (_cell_side(whole.shape[0]), _cell_side(whole.shape[1]))
+        bbox, counts = to_images_box(box), np.floor_divide(whole.shape, cell)
+        frame = images.TractFrame(skymap=self.data_id["skymap"], tract=self.data_id["tract"], bbox=bbox)
+        grid = cells.CellGrid(bbox=bbox, cell_shape=images.YX(cell[0] * factor, cell[1] * factor))
+        bounds = cells.CellGridBounds(grid=grid, bbox=bbox)
         coadd = cells.CellCoadd(
             images.Image(self.image, bbox=bbox, unit=astropy.units.nJy),
             variance=images.Image(self.variance, bbox=bbox, unit=astropy.units.nJy**2),
-            mask=make_mask(self.planes, box),
-            sky_projection=projection,
-            psf=cells.CellPointSpreadFunction(psfs, bounds),
+            mask=make_mask({name: self._refined(flags) for name, flags in self.planes.items()}, box),
+            sky_projection=self._wcs.to_projection(frame),
+            psf=cells.CellPointSpreadFunction(np.tile(gaussian(self.psf_sigma), (*counts, 1, 1)), bounds),
             band=self.data_id["band"],
+            aperture_corrections={
+                name: cells.CellField(bounds, np.full(counts, value))
+                for name, value in self.aperture_corrections.items()
+            },
+            patch=cells.PatchDefinition(
+                id=self.data_id["patch"],
+                index=images.YX(*_patch_index(self.data_id)),
+                inner_bbox=to_images_box(self.patch.inner.scaled(factor)),
+                cells=grid,
+            ),
+            provenance=self.provenance.to_cell_provenance(cell, factor),
         )
         coadd.metadata.update(metadata)
         return coadd
 
 
+def products(
+    result: RestoredPatch, patch: Patch, options: SolverOptions, data_id: Mapping[str, Any]
+) -> dict[str, Product]:
+    """Return a patch's images, by the names of the task's connections."""
+    images, provenance, step = result.images, Provenance(result.used, patch.grid.box), options.factor
+    cards = {f"IMM{n:05d}": str(record) for n, record in enumerate(result.records, 1)}
+    cards |= {f"IMM_WRN{n:x}": text for n, text in enumerate(result.verdict.warnings, 1)}
+    cards |= {"IMM_METH": options.method, "IMM_UNIT": result.unit}
+    edges, rejected = provenance.sensor_edges(), images.rejected[::step, ::step]
+    latent = Product(
+        image=images.latent,
+        variance=images.variance,
+        planes={
+            "NO_DATA": np.isinf(images.variance[::step, ::step]),
+            "SAT": result.saturated,
+            "CLIPPED": rejected,
+            "SENSOR_EDGE": edges,
+            "INEXACT_PSF": edges | rejected | result.saturated,
+        },
+        patch=patch,
+        factor=options.factor,
+        psf_sigma=options.width,
+        data_id=data_id,
+        metadata={"IMM_OK": result.verdict.trusted}
+        | {key.upper(): text.encode("ascii", "replace").decode() for key, text in cards.items()},
+        provenance=provenance,
+        aperture_corrections=provenance.aperture_corrections(),
+    )
+    reference = dataclasses.replace(
+        latent,
+        image=images.coadd,
+        variance=images.coadd_variance,
+        planes={"NO_DATA": np.isinf(images.coadd_variance), "SAT": result.saturated, "SENSOR_EDGE": edges},
+        factor=1,
+        psf_sigma=result.coadd_sigma,
+        aperture_corrections={},
+    )
+    others = zip(("restored", "first_half", "second_half"), (images.restored, *images.halves), strict=False)
+    return {"latent": latent, "reference": reference} | {
+        name: dataclasses.replace(latent, image=image) for name, image in others
+    }
+
+
+def _patch_index(data_id: Any) -> tuple[int, int]:
+    """Return a patch's row and column in its tract; without the Butler's records, its ID in one row."""
+    record = data_id.records["patch"] if getattr(data_id, "hasRecords", bool)() else None
+    return (
+        (0, data_id["patch"]) if record is None or record.cell_x is None else (record.cell_y, record.cell_x)
+    )
+
+
 def _cell_side(side: int) -> int:
-    """Return a divisor near 60. Cells are compressed, and can be read, one by one."""
-    return min((n for n in range(min(side, 32), side + 1) if side % n == 0), key=lambda n: abs(n - 60))
+    """Return a divisor near the size of Rubin's cells. Each is compressed, and can be read, by itself."""
+    divisors = (n for n in range(min(side, 32), side + 1) if side % n == 0)
+    return min(divisors, key=lambda n: abs(np.log(n / _CELL_SIDE)))

@@ -33,10 +33,12 @@ def inverse_variance(
     return pixels, weight
 
 
-def condition(image: np.ndarray, weight: np.ndarray) -> float:
-    """Make the weights safe to fit with, in place, and return the factor applied to the variance."""
+def condition(image: np.ndarray, weight: np.ndarray, scale: float | None = None) -> float:
+    """Make the weights safe to fit with, in place. Return the variance's ``scale``, measured if not given."""
     _steady(weight)
-    return _rescale(image, weight)
+    if (scale := scale or _misstatement(image, weight)) != 1:
+        weight /= scale
+    return scale
 
 
 def typical_weight(weight: np.ndarray) -> float:
@@ -76,15 +78,11 @@ def _steady(weight: np.ndarray) -> None:
     )
 
 
-def _rescale(image: np.ndarray, weight: np.ndarray) -> float:
-    """Scale the weights, in place, if the pixels scatter far more or less than they claim.
-
-    Returns the factor applied to the variance: 1 for a plane that is about right.
-    """
+def _misstatement(image: np.ndarray, weight: np.ndarray) -> float:
+    """Return how many times more the pixels scatter than they claim; 1 for a plane that is about right."""
     scatter = measure_scatter(image, weight)
     if scatter is None or not scatter.is_noise:
         return 1.0
     if not (scatter.finest > _MISSTATED or _ROUNDING < scatter.most < 1 / _MISSTATED):
         return 1.0
-    weight /= scatter.summed
     return scatter.summed

@@ -1,4 +1,4 @@
-"""afw's WCS, photometric calibration and polygon classes."""
+"""afw's WCS, calibration and polygon classes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...registration.detector import Calibrations, Field, constant
-from ...registration.geometry import unit_vectors
+from ...detector import Aperture, Calibrations, Field, constant
+from ...geometry import unit_vectors
 from ...units import njy_per_count
 from ..ast_wcs import AstWcs
 from .archive import Archive, Reader, pair
@@ -84,11 +84,19 @@ _POLYGON_READERS: dict[str, Reader[np.ndarray]] = {
 }
 
 
+def _aperture(archive: Archive, catalogs: Catalogs) -> Aperture | None:
+    ids = {row["name"].strip("\0 "): row["field"] for row in catalogs[0]}
+    return Aperture.among(ids, lambda name: archive.read(ids[name], "aperture correction", _FIELD_READERS))
+
+
 def read_calibrations(archive: Archive, ids: Mapping[str, int | None]) -> Calibrations:
     """Read the components whose archive IDs are given under afw's column names for them."""
+    # Aperture corrections hold for the PSF that they were measured with.
+    corrections = ids.get("apCorrMap") if ids.get("psf") else None
     return Calibrations(
         wcs=archive.read_optional(ids.get("wcs"), "WCS", _WCS_READERS),
         psf=archive.read_optional(ids.get("psf"), "PSF", PSF_READERS),
+        aperture=archive.read_optional(corrections, "aperture correction map", {"ApCorrMap": _aperture}),
         to_njy=archive.read_optional(ids.get("photoCalib"), "photometric calibration", _CALIBRATION_READERS),
         polygon=archive.read_optional(ids.get("validPolygon"), "valid polygon", _POLYGON_READERS),
     )

@@ -1,24 +1,26 @@
 """afw's exposure and visit summary files."""
 
-from collections.abc import Collection
-from pathlib import Path
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
+from ...detector import Calibrations, Detector, Pixels
 from ...errors import InputError
+from ...geometry import Box
 from ...limits import check_image_shape
-from ...registration.detector import Calibrations, Detector, Pixels
-from ...registration.geometry import Box
+from ...mask_planes import OF_SOME_INPUT, is_coadd
+from ...patch_options import SUMMARY_PARTS
 from .. import timing
-from ..fits import mask_bits, open_fits
-from ..mask_planes import OF_SOME_INPUT, is_coadd
+from ..fits import Source, mask_bits, open_fits
+from ..selection import STATISTICS, SummaryRow, measured
 from .archive import Archive, records
 from .calibrations import from_zero_flux, read_calibrations
 
 _CARDS = {
     "wcs": ("SKYWCS_ID", "WCS_ID"),
     "psf": ("PSF_ID",),
+    "apCorrMap": ("AP_CORR_MAP_ID",),
     "photoCalib": ("PHOTOCALIB_ID",),
     "validPolygon": ("VALID_POLYGON_ID",),
 }
@@ -29,7 +31,7 @@ def _archive_id(header: Any, *cards: str) -> int | None:
     return next((header[name] for name in names if name in header), None)
 
 
-def read_exposure(path: Path | str, ignore: Collection[str] = ()) -> Detector:
+def read_exposure(path: Source, ignore: Collection[str] = ()) -> Detector:
     """Open an ``ExposureF``, leaving unread the components named in ``ignore``, such as "psf"."""
     with open_fits(path) as hdus:
         primary, header = hdus[0].header, hdus[1].header
@@ -41,24 +43,30 @@ def read_exposure(path: Path | str, ignore: Collection[str] = ()) -> Detector:
     if parts["to_njy"] is None:
         parts["to_njy"] = from_zero_flux(primary.get("FLUXMAG0"))
 
-    def read(box: Box) -> Pixels:
-        with open_fits(path) as hdus:
-            image, mask, variance = (np.asarray(hdu.section[box.within(whole)]) for hdu in hdus[1:4])
-            bits = mask_bits(hdus[2].header)
-            if is_coadd(primary):
-                bits = {name: bit for name, bit in bits.items() if name not in OF_SOME_INPUT}
-            return Pixels.with_bits(image, variance, mask, bits)
-
     return Detector(
         box=whole,
-        read=read,
+        read=pixel_reader(path, whole),
         is_calibrated=header.get("BUNIT", primary.get("BUNIT")) == "nJy",
         timing=timing.from_header(primary),
         **parts,
     )
 
 
-def read_identity(path: Path | str) -> tuple[str | None, int | None, int | None]:
+def pixel_reader(path: Source, whole: Box) -> Callable[[Box], Pixels]:
+    """Return what reads parts of an exposure whose box is ``whole``."""
+
+    def read(box: Box) -> Pixels:
+        with open_fits(path) as hdus:
+            image, mask, variance = (np.asarray(hdu.section[box.within(whole)]) for hdu in hdus[1:4])
+            bits = mask_bits(hdus[2].header)
+            if is_coadd(hdus[0].header):
+                bits = {name: bit for name, bit in bits.items() if name not in OF_SOME_INPUT}
+            return Pixels.with_bits(image, variance, mask, bits)
+
+    return read
+
+
+def read_identity(path: Source) -> tuple[str | None, int | None, int | None]:
     """Return an exposure's band, visit and detector, as far as it records them."""
     with open_fits(path) as hdus:
         primary, archive = hdus[0].header, Archive(hdus)
@@ -78,13 +86,18 @@ def read_identity(path: Path | str) -> tuple[str | None, int | None, int | None]
         )
 
 
-def read_summary_row(path: Path | str, detector: int, ignore: Collection[str] = ()) -> Calibrations:
+def read_summary_row(path: Source, detector: int, ignore: Collection[str] = ()) -> SummaryRow:
     """Return a detector's row of a visit summary."""
     with open_fits(path) as hdus:
-        rows = np.flatnonzero(hdus[1].data["id"] == detector)
-        if not len(rows):
+        table = hdus[1].data
+        if not len(rows := np.flatnonzero(table["id"] == detector)):
             raise InputError("The visit summary has no row for it.")
-        row = records(hdus[1].data, rows[0], 1)[0]
-        return read_calibrations(
-            Archive(hdus), {name: row.get(name) for name in _CARDS if name not in ignore}
+        row, calibrations = records(table, rows[0], 1)[0], Calibrations()
+        if set(SUMMARY_PARTS) - set(ignore):
+            ids = {name: row.get(name) for name in _CARDS if name not in ignore}
+            calibrations = read_calibrations(Archive(hdus), ids)
+        return SummaryRow(
+            calibrations,
+            {name: float(row[name]) for name in STATISTICS if name in row and measured(name, table[name])},
+            {name for name in SUMMARY_PARTS if name in row and table[name].any()},
         )

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
+from ...detector import Psf
 from ...errors import InputError
 from ...limits import check_psf_shape
-from ...registration.detector import Psf
 from ..psfex import PsfexModel
 from .archive import Archive, Reader, Record, pair
 

@@ -7,7 +7,7 @@ from typing import Any
 import astropy.wcs
 import numpy as np
 
-from ...registration.geometry import Box, Pair
+from ...geometry import Box, Pair
 from ...registration.lanczos import warp
 from ..ast_wcs import AstWcs, astropy_to_sky, parse_wcs
 from ..fits import FitsName, open_fits

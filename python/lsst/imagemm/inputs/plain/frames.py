@@ -4,13 +4,13 @@ import logging
 
 import numpy as np
 
+from ...detector import Detector, Pixels, Psf, constant
 from ...errors import InputError
 from ...estimation import flaws, noise, psf, sky
-from ...registration.detector import Detector, Pixels, Psf, constant
-from ...registration.geometry import Box, pixel_sides
+from ...geometry import Box, pixel_sides
+from ...mask_planes import DEFAULT_BAD
 from ...units import NJY, njy_per_count
 from .. import timing
-from ..mask_planes import DEFAULT_BAD
 from . import astrometry, cards, planes
 from .exposure_list import ListedExposure
 from .psf_files import read_psf

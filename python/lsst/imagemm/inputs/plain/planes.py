@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...mask_planes import OF_SOME_INPUT, is_coadd
 from ..fits import FitsName, mask_bits, role_of
-from ..mask_planes import OF_SOME_INPUT, is_coadd
 from .cards import Cards
 from .exposure_list import ListedExposure
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.interpolate
 
 from ...core.operators.kernels import normalize
+from ...detector import Psf
 from ...errors import InputError
-from ...registration.detector import Psf
 from ..fits import FitsName, open_fits
 from ..psfex import PsfexModel
 from ..timing import number

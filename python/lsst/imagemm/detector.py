@@ -1,15 +1,16 @@
 """The record that every kind of input becomes."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.interpolate
 
-from ..errors import InputError
-from ..units import NJY
+from .errors import InputError
 from .geometry import Box, Wcs
+from .units import NJY
 
 type Psf = Callable[[float, float], np.ndarray]
 """Draws a stamp, centred on its geometric centre, for the position x, y."""
@@ -17,6 +18,7 @@ type Psf = Callable[[float, float], np.ndarray]
 type Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """A smooth function of x and y."""
 
+PSF_FLUX_NAMES = "base_PsfFlux_instFlux", "base_PsfFlux", "base_PsfFlux_flux"
 _FIELD_STEP = 64
 
 
@@ -58,12 +60,29 @@ class Timing(NamedTuple):
     seconds: float = np.nan
 
 
+class Aperture(NamedTuple):
+    """An exposure's aperture corrections."""
+
+    psf_flux: Field
+    """The factor from the flux that fits its unit PSF to the flux in the aperture that calibrates it."""
+
+    names: tuple[str, ...] = ()
+    """All the measures that it has corrections for."""
+
+    @classmethod
+    def among(cls, names: Collection[str], read: Callable[[str], Field]) -> Self | None:
+        """Pick from the names of a map of corrections; `None` if it has none for PSF fluxes."""
+        name = next((name for name in PSF_FLUX_NAMES if name in names), None)
+        return None if name is None else cls(read(name), tuple(names))
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Calibrations:
     """What an exposure, or its row in a visit summary, says about its pixels. `None` means missing."""
 
     wcs: Wcs | None = None
     psf: Psf | None = None
+    aperture: Aperture | None = None
     to_njy: Field | None = None
     polygon: np.ndarray | None = None
     """The valid area's vertices, as rows of x and y."""
@@ -76,6 +95,9 @@ class Detector(Calibrations):
     box: Box
     read: Callable[[Box], Pixels]
     reads_in_any_thread: bool = False
+    inner: Box | None = None
+    """Of a coadd, the part that it shares with no other patch."""
+
     is_calibrated: bool = False
     """Whether the pixels are in nJy already."""
 
@@ -86,6 +108,8 @@ class Detector(Calibrations):
     """What reading it left in doubt, each as the rest of a sentence that starts with the frames it is in."""
 
     timing: Timing = dataclasses.field(default_factory=Timing)
+    statistics: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """What was measured of its PSF, by the names of a visit summary's columns."""
 
     def require(self) -> tuple[Wcs, Psf, Field]:
         """Return the parts that registration needs, or refuse by naming those that are missing."""
@@ -125,6 +149,19 @@ class Detector(Calibrations):
             x = np.ceil(xa + (y - ya) * (xb - xa) / ((yb - ya) or 1))
             crossings[y - box.y0, (x - box.x0).clip(0, box.shape[1]).astype(int)] ^= True
         return ~np.logical_xor.accumulate(crossings, axis=1)[:, :-1]
+
+
+class Exposure(NamedTuple):
+    """One detector image that has not been opened yet."""
+
+    visit: int
+    detector: int
+    """-1 for a warp."""
+
+    open: Callable[[], contextlib.AbstractContextManager[Detector]]
+    timing: Timing = Timing()
+    labels: Mapping[str, Any] = {}
+    """Its ``instrument``, ``physical_filter`` and ``day_obs``, as far as they are known."""
 
 
 def constant(value: float) -> Field:

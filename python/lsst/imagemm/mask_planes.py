@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ..errors import InputError
+from .errors import InputError
 
 TO_IMAGES = {
     "SAT": "SATURATED",
@@ -25,7 +25,7 @@ OF_SOME_INPUT = "CR", "INTRP"
 STANDARD = (
     *DEFAULT_BAD,
     *("CLIPPED", "CROSSTALK", "DETECTED", "DETECTED_NEGATIVE", "ITL_DIP", "NOT_DEBLENDED"),
-    *("PARTLY_VIGNETTED", "REJECTED", "SENSOR_EDGE", "SPIKE", "VIGNETTED"),
+    *("INEXACT_PSF", "PARTLY_VIGNETTED", "REJECTED", "SENSOR_EDGE", "SPIKE", "VIGNETTED"),
 )
 """Planes that the stack defines. An input may lack one without its name being a mistake."""
 

@@ -44,6 +44,10 @@ class Box(NamedTuple):
         """Add a margin on all sides."""
         return Box(self.x0 - margin, self.y0 - margin, self.x1 + margin, self.y1 + margin)
 
+    def shifted(self, x: int, y: int) -> "Box":
+        """Move the box."""
+        return Box(self.x0 + x, self.y0 + y, self.x1 + x, self.y1 + y)
+
     def middle(self, side: int) -> "Box":
         """Return the central part, at most ``side`` pixels each way."""
         x0, y0 = (self.x0 + self.x1 - side) // 2, (self.y0 + self.y1 - side) // 2

@@ -1,27 +1,36 @@
-"""Running jobs on a quantum's cores, with progress and without a backlog in memory."""
+"""Running jobs on a few cores, with progress and without a backlog in memory."""
 
 import collections
 import concurrent.futures
 import contextlib
-import logging
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from lsst.daf.butler import Progress
-
+from ..core.runtime import limit_cores, load_tensorflow
 from ..registration.steps import Job, Steps, resume, run_here
 
-_PROGRESS = Progress("lsst.imagemm", logging.INFO)
+type Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
+"""Passes items through while it shows how far they are, given their number and a label."""
 
 
 class Workers:
-    """At most ``count`` busy threads, the caller's among them."""
+    """At most ``count`` busy threads, the caller's among them.
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    With ``owns_process``, TensorFlow is held to those cores, which cannot be undone.
+    """
+
+    def __init__(self, count: int, progress: Progress | None = None, owns_process: bool = False) -> None:
+        self.count, self._owns_process = count, owns_process
+        self.progress: Progress = progress or (lambda items, total, label: items)
         self._pool = concurrent.futures.ThreadPoolExecutor(count)
+
+    def start_tensorflow(self) -> None:
+        """Load TensorFlow."""
+        if self._owns_process:
+            limit_cores(self.count)
+        load_tensorflow()
 
     def map[T](self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Work like `map`. Results come in order, so they do not depend on the number of threads."""
@@ -85,8 +94,3 @@ class Workers:
 def _abandon(futures: Iterable[concurrent.futures.Future[Any]]) -> None:
     """After a failure, no job may outlive the scratch files."""
     concurrent.futures.wait([future for future in futures if not future.cancel()])
-
-
-def with_progress[T](items: Iterable[T], total: int, label: str) -> Iterable[T]:
-    """Show a progress bar, if the command line has asked for them."""
-    return _PROGRESS.wrap(items, desc=label, total=total)

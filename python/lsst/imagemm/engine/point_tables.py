@@ -1,14 +1,14 @@
 """The points of a patch's tiles, as one table of points and one of light curves."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import astropy.table
 import numpy as np
 import scipy.spatial
 
 from ..core.points.catalog import CURVE, TABLE
-from ..registration.geometry import Box, Grid
+from ..geometry import Box, Grid
 
 FORMAT_VERSION = 1
 SAME_POINT = 1.0
@@ -70,7 +70,7 @@ def point_tables(
     coadd: np.ndarray,
     visits: np.ndarray,
     dates: np.ndarray,
-    data_id: Mapping[str, Any],
+    first_id: int,
     unit: str,
 ) -> tuple[astropy.table.Table, astropy.table.Table]:
     """Return the points of a patch's inner box and their light curves, given each input's visit and date."""
@@ -81,9 +81,7 @@ def point_tables(
         and _is_inside(tiles[n].table[row], inner, coadd, grid.box)
     ]
     rows = np.array([tile.table[row] for tile, row in chosen], TABLE)
-    ids = (
-        (int(data_id["tract"]) << 44 | int(data_id["patch"]) << 24) + 1 + np.arange(len(rows), dtype=np.int64)
-    )
+    ids = first_id + np.arange(len(rows), dtype=np.int64)
     ra, dec = grid.wcs.pixel_to_sky(rows["x"], rows["y"]) if len(rows) else np.zeros((2, 0))
     points = astropy.table.Table(
         {"id": ids, "ra": np.degrees(ra) % 360, "dec": np.degrees(dec)}

@@ -1,6 +1,5 @@
-"""What a quantum says of its work: in its log, its metadata and its table of inputs."""
+"""What a run says of its work: in its log, its notes and its table of inputs."""
 
-import dataclasses
 import logging
 import time
 from typing import Any
@@ -8,21 +7,27 @@ from typing import Any
 import astropy.table
 import numpy as np
 
-import lsst.pipe.base as pipe_base
-
 from ..core.calibration.record import Calibration
 from ..core.stack import frame_statistics
+from ..errors import InputError, NoUsableInputError
 from ..options import SolverOptions
 from ..registration.register import RegisteredFrames
 from ..verdict import Verdict, judge
-from .exposures import ExposureSet, InputRecord
-from .patch import PatchSolution
+from .budget import MEGABYTE
+from .exposures import InputRecord, Registration
+from .tiles import PatchSolution
+
+_NAMES = "visit", "detector", "used", "reason"
+_UNCORRECTED = (
+    "there is no aperture correction, though the others have one, so fluxes may be a few percent too high. "
+    "Leave those frames out."
+)
 
 
 class Report:
-    """Writes to a task's log and metadata."""
+    """Writes to a log, and to a mapping such as a task's metadata."""
 
-    def __init__(self, log: Any, metadata: pipe_base.TaskMetadata) -> None:
+    def __init__(self, log: Any, metadata: Any) -> None:
         self.log, self.metadata, self._lap = log, metadata, time.perf_counter()
 
     def lap(self, stage: str) -> None:
@@ -41,7 +46,7 @@ class Report:
         used = sum(record.used for record in records)
         self.metadata["inputs_used"], self.metadata["inputs_skipped"] = used, len(records) - used
         if not used:
-            raise pipe_base.NoWorkFound(
+            raise NoUsableInputError(
                 f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
             )
 
@@ -57,6 +62,28 @@ class Report:
                 "Corrected the PSFs from up to %d stars each; their size by %+.1f%% in the median.",
                 calibration.psf_stars.max(),
                 100 * np.median(calibration.psf[[record.used for record in records], 0, 0]),
+            )
+
+    def halves(self, records: list[InputRecord], frames: RegisteredFrames) -> np.ndarray:
+        """Return each input's half. Visits are dealt out from the sharpest, so the halves are alike."""
+        seeing = {record.visit: frames.frames[n].psf_area for n, record in enumerate(records) if record.used}
+        if len(seeing) < 2:
+            raise InputError("halves needs two usable visits or more, and there is one.")
+        half = {
+            visit: (0, 1, 1, 0)[rank % 4] for rank, visit in enumerate(sorted(seeing, key=seeing.__getitem__))
+        }
+        self.metadata["first_half"] = sorted(visit for visit in half if not half[visit])
+        return np.array([half.get(record.visit, 0) for record in records])
+
+    def scratch(self, registration: Registration) -> None:
+        """Record the scratch space that was used, and whether it was too little for one pass."""
+        scratch = registration.frames.scratch
+        self.metadata["scratch_used"] = scratch.peak / MEGABYTE
+        self.metadata["registration_passes"] = registration.passes
+        if registration.passes > 1:
+            self.log.info(
+                "The inputs were read %d times, since scratch has %.0f of the %.0f MB that once needs.",
+                *(registration.passes, registration.budget / MEGABYTE, sum(scratch.needs) / MEGABYTE),
             )
 
     def convergence(self, solution: PatchSolution) -> None:
@@ -89,6 +116,7 @@ class Report:
     ) -> Verdict:
         """Judge the result, and record the verdict."""
         used = [frames.frames[number] for number, record in enumerate(records) if record.used]
+        mixed = any(frame.corrected for frame in used)
         verdict = judge(
             tallies=solution.tallies,
             unconverged=(
@@ -97,7 +125,7 @@ class Report:
             ),
             skipped=[record.reason for record in records if not (record.used or record.is_routine)],
             fwhms=[frame.fwhm for frame in used],
-            doubts=[frame.doubts for frame in used],
+            doubts=[frame.doubts + (_UNCORRECTED,) * (mixed and not frame.corrected) for frame in used],
             calibration=calibration,
         )
         self.metadata["trusted"], self.metadata["verdict"] = verdict.trusted, str(verdict)
@@ -107,10 +135,10 @@ class Report:
 
 
 def visit_table(
-    inputs: ExposureSet, frames: RegisteredFrames, solution: PatchSolution, calibration: Calibration
+    registration: Registration, solution: PatchSolution, calibration: Calibration
 ) -> astropy.table.Table:
     """Return a row for each input."""
-    records = inputs.records
+    records, frames = registration.records, registration.frames
     scales = np.array(
         [frames.frames[n].variance_scale if record.used else 1.0 for n, record in enumerate(records)]
     )
@@ -120,11 +148,15 @@ def visit_table(
     statistics[[not record.used for record in records]] = np.nan
     table = astropy.table.hstack(
         [
-            astropy.table.Table([dataclasses.asdict(record) for record in records]),
+            astropy.table.Table(
+                rows=[(r.visit, r.detector, r.used, r.reason) for r in records], names=_NAMES
+            ),
             astropy.table.Table(statistics),
         ]
     )
     table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", frames.unit
-    table["mjd"], table["exposure_time"] = np.transpose(inputs.timings)
+    table["mjd"], table["exposure_time"] = np.transpose(
+        [exposure.timing for exposure in registration.exposures]
+    )
     table["mjd"].unit, table["exposure_time"].unit = "d", "s"
     return table
