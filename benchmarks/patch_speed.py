@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 from lsst.daf.butler import Butler
 
-from lsst.imagemm.cli.files import resource_dir
+from lsst.imagemm.files import resource_dir
 from lsst.imagemm.simulation.scene import Scene
 from lsst.imagemm.simulation.survey import Survey
 

@@ -1,5 +1,6 @@
 """Fixtures that several test files share."""
 
+import json
 import os
 import tarfile
 
@@ -37,6 +38,12 @@ def stack_repo(data_dir, tmp_path):
     with tarfile.open(data_dir / "afw_reference" / "butler_repo.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / "repo"
+
+
+@pytest.fixture
+def true_stars(data_dir):
+    """The stars of `stack_repo`."""
+    return json.loads((data_dir / "afw_reference/butler_repo_reference/truth.json").read_text())["stars"]
 
 
 @pytest.fixture(scope="session")

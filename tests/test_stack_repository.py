@@ -1,6 +1,5 @@
 """A repository that the Science Pipelines wrote, with afw and without."""
 
-import json
 import sys
 
 import numpy as np
@@ -18,11 +17,6 @@ INPUTS = "INSTR/defaults"
 PATCH = "skymap = 'discrete_small' AND tract = 0 AND patch = 4"
 WITH_SUMMARIES = ["-d", PATCH, "-c", "imagemm:use_visit_summary=psf,wcs,photoCalib"]
 WITH_SUMMARIES += ["-c", "imagemm:connections.visit_summaries=visitSummary"]
-
-
-@pytest.fixture
-def true_stars(data_dir):
-    return json.loads((data_dir / "afw_reference/butler_repo_reference/truth.json").read_text())["stars"]
 
 
 def assert_true_stars(image, places, stars, tolerance=0.05):

@@ -11,12 +11,15 @@ from .errors import DivergenceError, InputError
 from .verdict import Verdict
 
 if TYPE_CHECKING:
+    from .cutouts.restoring import restore_cutout
+    from .cutouts.result import Cutout
     from .tasks.compare import CompareImageMMConfig, CompareImageMMTask
     from .tasks.imagemm import ImageMMConfig, ImageMMTask
 
 __all__ = [
     "CompareImageMMConfig",
     "CompareImageMMTask",
+    "Cutout",
     "DivergenceError",
     "ImageMMConfig",
     "ImageMMTask",
@@ -24,13 +27,21 @@ __all__ = [
     "Restoration",
     "Verdict",
     "restore",
+    "restore_cutout",
 ]
 __version__ = "1.0.0"
 
 
+_MODULES = {
+    **dict.fromkeys(("CompareImageMMConfig", "CompareImageMMTask"), ".tasks.compare"),
+    **dict.fromkeys(("ImageMMConfig", "ImageMMTask"), ".tasks.imagemm"),
+    "Cutout": ".cutouts.result",
+    "restore_cutout": ".cutouts.restoring",
+}
+
+
 def __getattr__(name: str) -> Any:
     # The middleware takes seconds to import, and `restore` does not need it.
-    if name in __all__:
-        module = "compare" if name.startswith("Compare") else "imagemm"
-        return getattr(importlib.import_module(f".tasks.{module}", __name__), name)
+    if name in _MODULES:
+        return getattr(importlib.import_module(_MODULES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

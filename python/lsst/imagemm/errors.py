@@ -23,6 +23,10 @@ class NoUsableInputError(InputError):
     """Every exposure was left out."""
 
 
+class RepositoryError(InputError):
+    """The repository cannot be used, whatever is asked of it."""
+
+
 class DivergenceError(ArithmeticError):
     """The iteration left the range of finite numbers."""
 

@@ -1,12 +1,15 @@
 """How exposures are read, and how a patch is worked through: each option once, for the task and cutouts."""
 
+import ast
 import dataclasses
 import os
+import typing
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from . import mask_planes
 from .errors import InputError
-from .options import Options, option
+from .options import Options, SolverOptions, option
 
 SUMMARY_PARTS = "psf", "wcs", "photoCalib"
 LIMITS = (
@@ -100,3 +103,24 @@ class PatchOptions(Options):
             object.__setattr__(self, "scratch_dir", os.fspath(self.scratch_dir))
         super().__post_init__()
         mask_planes.check_spelling(self.bad_mask_planes)
+
+
+DEFINITIONS = {
+    field.name: field.metadata
+    for kind in (SolverOptions, InputOptions, PatchOptions)
+    for field in dataclasses.fields(kind)
+}
+"""What `option` was told of each of the options that the task's config has."""
+
+
+def parse_setting(name: str, text: str) -> Any:
+    """Read an option's value from a command line. Text that is no Python literal stays text."""
+    dtype = DEFINITIONS[name]["dtype"] if name in DEFINITIONS else None
+    if typing.get_origin(dtype) is list and not text.startswith(("[", "(")):
+        return [parse_setting("", item.strip()) for item in text.split(",") if item.strip()]
+    try:
+        return text if dtype is str else ast.literal_eval(text)
+    except (SyntaxError, ValueError):
+        if dtype is bool:
+            raise InputError(f"{name} must be True or False, not {text!r}.") from None
+        return text

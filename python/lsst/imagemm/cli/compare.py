@@ -10,10 +10,10 @@ from lsst.pipe.base import Pipeline
 
 from ..comparison import figures, report
 from ..errors import InputError
+from ..files import refuse_existing, replacing
 from ..inputs import handles
 from ..tasks.exposures import ExposureConfig, ExposureConnections
 from .execution import execute
-from .files import refuse_existing, replacing
 
 _LABEL = "compareImagemm"
 
@@ -104,9 +104,17 @@ def _write_report(path: Path, butler: Butler, data_id: Any, names: Any, config: 
     if (metadata := _get(butler, f"{label}_metadata", data_id)) is not None:
         history = metadata[label].getArray("objective"), metadata[label].getArray("tile_iterations")
     images = handles.read_results(latent, restored, reference, coadd, names.output_format, names.coadd_format)
+    halves = [
+        handles.read_patch_image(
+            butler.getDeferred(_name(config, key), data_id), names.output_format
+        )._replace(factor=config.factor)
+        for key in ("first_half", "second_half")
+        if config.halves
+    ]
     page = report.render(
         f"tract {data_id['tract']}, patch {data_id['patch']}, band {data_id['band']}",
         images,
+        halves,
         metrics,
         butler.get(_name(names, "catalog"), data_id),
         history,
@@ -115,4 +123,6 @@ def _write_report(path: Path, butler: Butler, data_id: Any, names: Any, config: 
     with replacing(path) as partial:
         partial.write_text(page, "utf-8")
     with replacing(path.with_suffix(".png")) as partial:
-        figures.side_by_side(images).savefig(partial, dpi=120)
+        figures.side_by_side(
+            {name: image.image for name, image in images.items()}, images["coadd"].variance
+        ).savefig(partial, dpi=120)

@@ -1,7 +1,6 @@
 """A band's patches, joined and written as plain FITS files that say what went into them."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +12,21 @@ from astropy.io import fits
 
 from lsst.daf.butler import Butler
 
-from .. import __version__
 from ..comparison import figures
+from ..files import replacing
+from ..fits_output import refined_header, run_cards, table_hdu, to_ascii
 from ..geometry import Box
 from ..inputs import handles, patch_grid
 from ..limits import check_image_shape
 from ..progress import with_progress
 from ..verdict import Verdict, most_skipped
-from .files import replacing
 from .ingest import Ingested
 
 IMAGES = {"coadd": "deepCoadd_reference", "latent": "deepCoadd_latent", "restored": "deepCoadd_restored"}
+HALVES = {name: f"deepCoadd_latent_{name}" for name in ("first_half", "second_half")}
 TABLES = {"points": "deepCoadd_latent_points", "light_curves": "deepCoadd_latent_light_curves"}
 RUN_CARD = "IMM_RUN"
 _PLANES = "NO_DATA", "SAT", "CLIPPED"
-_DAY = 86400.0
 
 
 def export(
@@ -42,21 +41,21 @@ def export(
     if failures := [entry.failure for entry in ingested if entry.failure]:
         warnings = most_skipped(failures, len(ingested) - len(failures)) + warnings
     verdict, unit = Verdict(tuple(dict.fromkeys(warnings))), astropy.units.Unit(reports[0]["unit"])
-    cards = {"FILTER": band, RUN_CARD: run_key, "CREATOR": f"ImageMM {__version__}"} | _time_cards(inputs)
-    cards |= {"IMM_METH": options.method, "IMM_FACT": options.factor, "IMM_OK": verdict.trusted}
-    cards |= {f"IMM_WRN{n:X}": _ascii(text) for n, text in enumerate(verdict.warnings[:15], 1)}
-    settings = [(key, _ascii(repr(value))) for key, value in config.toDict().items() if key != "connections"]
+    cards = run_cards(band, options, verdict, inputs) | {RUN_CARD: run_key}
+    settings = [
+        (key, to_ascii(repr(value))) for key, value in config.toDict().items() if key != "connections"
+    ]
     provenance = {"INPUTS": inputs, "SETTINGS": astropy.table.Table(rows=settings, names=("field", "value"))}
 
     def write(name: str, hdus: list[Any]) -> None:
         hdus[0].header.update(cards)
         # A table's file holds no other, so that every reader opens the right one.
-        more = map(_table_hdu, provenance, provenance.values()) if name in IMAGES else ()
+        more = map(table_hdu, provenance, provenance.values()) if name not in TABLES else ()
         with replacing(directory / f"{name}_{band}.fits") as path:
             fits.HDUList([*hdus, *more]).writeto(path)
 
-    images = {}
-    for name in with_progress(IMAGES, len(IMAGES), "Writing"):
+    images, names = {}, IMAGES | (HALVES if config.halves else {})
+    for name in with_progress(names, len(names), "Writing"):
         images[name], mask, header = _joined(butler, name, band, 1 if name == "coadd" else options.factor)
         own = {"BUNIT": _fits_unit(unit)} | ({} if name == "coadd" else {"IMM_SIGM": options.width})
         variance_cards = {"BUNIT": _fits_unit(unit**2)}
@@ -76,14 +75,19 @@ def export(
                 name,
                 [
                     fits.PrimaryHDU(),
-                    _table_hdu(name.upper(), astropy.table.vstack(parts, metadata_conflicts="silent")),
+                    table_hdu(name.upper(), astropy.table.vstack(parts, metadata_conflicts="silent")),
                 ],
             )
         else:
             # An earlier run's table would pass for this one's.
             (directory / f"{name}_{band}.fits").unlink(missing_ok=True)
+    for name in HALVES.keys() - names:
+        (directory / f"{name}_{band}.fits").unlink(missing_ok=True)
+    halves = [images[name].image for name in HALVES if name in images]
     with replacing(picture := directory / f"comparison_{band}.png") as path:
-        figures.side_by_side(images).savefig(path, dpi=120)
+        figures.side_by_side(
+            {name: images[name].image for name in IMAGES}, images["coadd"].variance, halves
+        ).savefig(path, dpi=120)
     return picture, verdict
 
 
@@ -91,20 +95,8 @@ def _patches(butler: Butler, dataset_type: str, band: str) -> list[Any]:
     return butler.query_datasets(dataset_type, band=band, limit=None, order_by="patch", explain=False)
 
 
-def _ascii(text: str) -> str:
-    """Escape what a FITS file cannot hold."""
-    return re.sub(r"[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), text)
-
-
 def _fits_unit(unit: Any) -> str:
     return unit.to_string("fits")
-
-
-def _table_hdu(name: str, table: astropy.table.Table) -> fits.BinTableHDU:
-    table.meta = {key: value for key, value in table.meta.items() if key in ("IMM_VERS", "TIMESYS")}
-    hdu = fits.table_to_hdu(table)
-    hdu.name = name
-    return hdu
 
 
 def _joined(
@@ -119,7 +111,7 @@ def _joined(
     image, variance = np.zeros(box.shape, np.float32), np.full(box.shape, np.inf, np.float32)
     mask = np.ones(box.shape, np.uint8)
     for data_id, stored in patches.items():
-        if ref := butler.find_dataset(IMAGES[name], data_id, band=band):
+        if ref := butler.find_dataset((IMAGES | HALVES)[name], data_id, band=band):
             inner = Box(*stored["inner"]).scaled(factor)
             with handles.open_image(butler.getDeferred(ref), "CellCoadd") as source:
                 pixels, part = source.read(inner), inner.within(box)
@@ -128,7 +120,7 @@ def _joined(
                 pixels.select([plane]).view(np.uint8) << bit for bit, plane in enumerate(_PLANES)
             )
     grid = patch_grid.from_dict(stored)._replace(box=box)
-    return handles.PatchImage(image, variance, grid, factor), mask, _refined_header(stored["wcs"], factor)
+    return handles.PatchImage(image, variance, grid, factor), mask, refined_header(stored["wcs"], factor)
 
 
 def _input_table(butler: Butler, band: str, ingested: Sequence[Ingested]) -> astropy.table.Table:
@@ -141,45 +133,12 @@ def _input_table(butler: Butler, band: str, ingested: Sequence[Ingested]) -> ast
     rows: list[tuple[Any, ...]] = []
     for name, visit, detector, failure in ingested:
         if failure:
-            rows.append((_ascii(name), visit, detector, False, _ascii(failure), np.nan, np.nan))
+            rows.append((to_ascii(name), visit, detector, False, to_ascii(failure), np.nan, np.nan))
         elif (row := outcomes.get((visit, detector))) is not None:
             reason, times = (
-                _ascii(str(row["reason"]).strip()),
+                to_ascii(str(row["reason"]).strip()),
                 (np.ma.filled(row[key], np.nan) for key in ("mjd", "exposure_time")),
             )
-            rows.append((_ascii(name), visit, detector, bool(row["used"]), reason, *map(float, times)))
+            rows.append((to_ascii(name), visit, detector, bool(row["used"]), reason, *map(float, times)))
     names = "name", "visit", "detector", "used", "reason", "mjd", "exposure_time"
     return astropy.table.Table(rows=rows, names=names, units={"mjd": "d", "exposure_time": "s"})
-
-
-def _time_cards(inputs: astropy.table.Table) -> dict[str, Any]:
-    """Return the dates and the total exposure time of the visits used, as far as they are known."""
-    used = inputs[inputs["used"]]
-    used = used[np.unique(used["visit"], return_index=True)[1]]
-    dates, seconds = np.array(used["mjd"]), np.array(used["exposure_time"])
-    cards: dict[str, Any] = {"NCOMBINE": len(used)}
-    if np.isfinite(seconds).all():
-        cards["TEXPTIME"] = float(seconds.sum())
-    if np.isfinite(dates).any():
-        half = np.nan_to_num(seconds) / 2 / _DAY
-        times = {"BEG": np.nanmin(dates - half), "AVG": np.nanmean(dates), "END": np.nanmax(dates + half)}
-        for key, mjd in times.items():
-            cards |= {
-                f"MJD-{key}": float(mjd),
-                f"DATE-{key}": astropy.time.Time(mjd, format="mjd", scale="tai").isot,
-            }
-        cards["TIMESYS"] = "TAI"
-    return cards
-
-
-def _refined_header(header: Mapping[str, Any], factor: int) -> dict[str, Any]:
-    """Return the FITS WCS of pixels ``factor`` times finer."""
-    refined = dict(header)
-    for key, value in header.items():
-        if key.startswith("CRPIX"):
-            refined[key] = (value - 0.5) * factor + 0.5
-        elif key.startswith("CD"):
-            refined[key] = value / factor
-        elif sip := re.fullmatch(r"[AB]P?_(\d+)_(\d+)", key):
-            refined[key] = value * factor ** (1.0 - int(sip[1]) - int(sip[2]))
-    return refined

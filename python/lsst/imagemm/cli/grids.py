@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Box, unit_vectors
-from ..inputs.ast_wcs import AstWcs, parse_wcs
+from ..inputs.ast_wcs import AstWcs, parse_wcs, tangent_plane
 from ..inputs.fits import FitsName
 from ..limits import check_image_shape
 from ..registration.tiling import Tiling
@@ -57,9 +57,7 @@ class GridRequest:
         arcseconds = self.pixel_scale or float(
             f"{np.degrees(np.median([f.pixel_size for f in footprints])) * 3600:.4g}"
         )
-        header: dict[str, Any] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "RADESYS": "ICRS"}
-        header |= {"CRVAL1": float(center[0]), "CRVAL2": float(center[1]), "CRPIX1": 1.0, "CRPIX2": 1.0}
-        header |= {"CD1_1": -arcseconds / 3600, "CD2_2": arcseconds / 3600}
+        header = tangent_plane(center[0], center[1], arcseconds)
         if self.size:
             extent = np.array(self.size)
             low = (1 - extent) / 2

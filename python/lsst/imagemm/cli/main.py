@@ -11,9 +11,11 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..cutouts.request import CutoutOptions, checked_options
 from ..errors import InputError
-from ..options import SolverOptions
-from .files import refuse_existing, resource_dir
+from ..files import refuse_existing, resource_dir
+from ..options import Options, SolverOptions
+from ..patch_options import PatchOptions, parse_setting
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _POSITIVE = click.IntRange(min=1)
@@ -70,14 +72,48 @@ _inputs = _all_of(
 )
 
 
-def _solver_flag(field: dataclasses.Field) -> Callable[..., Any]:
-    dtype, doc, choices = (field.metadata[key] for key in ("dtype", "doc", "choices"))
-    flag = field.name.replace("_", "-")
-    names = f"--{flag}/--no-{flag}" if dtype is bool else f"--{flag}"
-    kind = click.Choice(choices) if choices else dtype
-    return click.option(
-        names, type=kind, default=field.default, show_default=field.default is not None, help=doc
+def _flags(kind: type[Options], *names: str) -> Callable[..., Any]:
+    """Declare a flag for each of some options, or for all."""
+
+    def declare(field: dataclasses.Field) -> Callable[..., Any]:
+        dtype, doc, choices = (field.metadata[key] for key in ("dtype", "doc", "choices"))
+        flag = field.name.replace("_", "-")
+        return click.option(
+            f"--{flag}/--no-{flag}" if dtype is bool else f"--{flag}",
+            type=click.Choice(choices) if choices else dtype,
+            default=field.default,
+            show_default=field.default not in (None, ""),
+            help=doc,
+        )
+
+    return _all_of(
+        *(declare(field) for field in dataclasses.fields(kind) if field.name in names or not names)
     )
+
+
+_fit = _all_of(
+    _flags(SolverOptions),
+    _flags(PatchOptions, "halves"),
+    click.option(
+        "-c", "--config", multiple=True, metavar="FIELD=VALUE", help="Set another field of ImageMMConfig."
+    ),
+    click.option(
+        "--point",
+        "given",
+        type=(float, click.FloatRange(-90, 90)),
+        multiple=True,
+        metavar="RA DEC",
+        help="A source known to be a point, in degrees. May be repeated.",
+    ),
+)
+
+
+def _overrides(config: list[str]) -> dict[str, str]:
+    parts = [override.partition("=") for override in config]
+    for override, equals, _ in parts:
+        if not equals:
+            raise InputError(f"--config takes FIELD=VALUE, not {override!r}.")
+    return {key.strip(): value.strip() for key, _, value in parts}
 
 
 def _grid_request(options: dict[str, Any]) -> Any:
@@ -133,18 +169,7 @@ def ingest(
 @cli.command()
 @_inputs
 @_output
-@_all_of(*map(_solver_flag, dataclasses.fields(SolverOptions)))
-@click.option(
-    "-c", "--config", multiple=True, metavar="FIELD=VALUE", help="Set another field of ImageMMConfig."
-)
-@click.option(
-    "--point",
-    "given",
-    type=(float, click.FloatRange(-90, 90)),
-    multiple=True,
-    metavar="RA DEC",
-    help="A source known to be a point, in degrees. May be repeated.",
-)
+@_fit
 @click.option("--cores", type=_POSITIVE, help="Cores to use. Unset: all.")
 def run(
     inputs: list[Path],
@@ -153,11 +178,13 @@ def run(
     config: list[str],
     given: list[tuple[float, float]],
     cores: int | None,
+    halves: bool,
     overwrite: bool,
     **options: Any,
 ) -> None:
     """Restore exposures, and write the latent, restored and coadded images as FITS and PNG."""
     _show_progress()
+    from ..engine.workers import available_cores
     from .run import make_pipeline
     from .run import run as run_all
     from .sources import find_sources
@@ -166,20 +193,64 @@ def run(
     settings = {key: value for key, value in vars(SolverOptions(**options)).items() if value != defaults[key]}
     if given:
         settings["point_ra"], settings["point_dec"] = map(list, zip(*given, strict=True))
-    for override in config:
-        key, equals, value = override.partition("=")
-        if not equals:
-            raise InputError(f"--config takes FIELD=VALUE, not {override!r}.")
-        settings[key.strip()] = value.strip()
-    cores = cores or (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
+    settings |= _overrides(config) | ({"halves": True} if halves else {})
+    cores = cores or available_cores()
     make_pipeline(settings)
     results = run_all(find_sources(inputs, sky_subtracted), output, request, settings, cores, overwrite)
     for picture, _ in results.values():
         click.echo(f"The picture is {picture}; the FITS images are beside it.")
     for band, (_, verdict) in results.items():
         click.echo(f"Band {band}: {verdict}")
+
+
+@cli.command()
+@click.argument("repo")
+@click.option(
+    "-i", "--input", "collections", required=True, help="Collections to search, separated by commas."
+)
+@click.option("--center", type=(float, float), metavar="RA DEC", help="One position, in degrees.")
+@click.option(
+    "--table", type=_FILE, help="Many, with the columns ra and dec, and perhaps name, size and band."
+)
+@click.option("--size", type=float, help="The side, in arcseconds.")
+@click.option("--band", help="The band's name.")
+@_output
+@click.option("--visit", "visits", type=int, multiple=True, help="Use only this visit. May be repeated.")
+@_flags(CutoutOptions, *set(CutoutOptions.names()) - {"visits"})
+@_fit
+@_overwrite
+def cutout(
+    repo: str,
+    collections: str,
+    center: tuple[float, float] | None,
+    table: Path | None,
+    size: float | None,
+    band: str | None,
+    output: Path,
+    visits: list[int],
+    config: list[str],
+    given: list[tuple[float, float]],
+    overwrite: bool,
+    **options: Any,
+) -> None:
+    """Restore small squares of sky from the Butler repository REPO, and write each as FITS and PNG."""
+    from .cutouts import make_cutouts
+    from .positions import Row, read_positions
+
+    if (center is None) == (table is None):
+        raise InputError("Give either --center or --table.")
+    options |= {key: parse_setting(key, text) for key, text in _overrides(config).items()}
+    options = checked_options(options | {"visits": visits or None, "positions": given})
+    rows = (
+        read_positions(table)
+        if table
+        else [Row("", lambda: dict(zip(("ra", "dec"), center or (), strict=True)))]
+    )
+    defaults = {"size": size, "band": band}
+    for path, verdict in make_cutouts(
+        repo, collections.split(","), rows, defaults, options, output, overwrite
+    ):
+        click.echo(f"{path}: {verdict}")
 
 
 @cli.command()

@@ -9,18 +9,18 @@ from lsst.daf.butler import CollectionType
 from lsst.pipe.base import Pipeline
 
 from ..errors import InputError
+from ..files import refuse_existing, resource_dir
 from ..inputs.fits import open_fits
 from ..tasks.imagemm import ImageMMConfig
 from ..verdict import Verdict
 from .execution import execute
-from .export import IMAGES, RUN_CARD, TABLES, export
-from .files import refuse_existing, resource_dir
+from .export import HALVES, IMAGES, RUN_CARD, TABLES, export
 from .grids import GridRequest
 from .ingest import ingest, open_repository
 from .sources import Source, digest
 
 RESULTS = "imagemm/results"
-_RECIPE = 2
+_RECIPE = 3
 """Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 
@@ -61,7 +61,7 @@ def run(
     ]
     run_key = digest(inputs_key, sorted(settings.items()))[:12]
     if not overwrite:
-        pattern = [f"{name}_*.fits" for name in IMAGES | TABLES]
+        pattern = [f"{name}_*.fits" for name in IMAGES | HALVES | TABLES]
         refuse_existing(
             path for glob in pattern for path in directory.glob(glob) if _made_by(path) != run_key
         )

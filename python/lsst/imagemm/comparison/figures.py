@@ -1,37 +1,48 @@
 """Pictures of the images, with one stretch, and plots of their measures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import astropy.table
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..inputs.handles import PatchImage
-from .measures import Images
+from .halves import overlay
 
 COLORMAP = "magma"
+OVERLAY = "both halves: white where they agree"
 
 
 class Stretch:
     """An asinh mapping of surface brightness onto 0 to 1, set by the coadd and shared by all images."""
 
-    def __init__(self, coadd: PatchImage) -> None:
-        known = np.isfinite(coadd.variance)
-        self.noise = float(np.sqrt(np.median(coadd.variance[known]))) if known.any() else 1.0
-        self.top = max(3 * float(np.percentile(coadd.image, 99.95)), 50 * self.noise)
+    def __init__(self, coadd: np.ndarray, variance: np.ndarray) -> None:
+        known = np.isfinite(variance)
+        self.noise = float(np.sqrt(np.median(variance[known]))) if known.any() else 1.0
+        self.top = max(3 * float(np.percentile(coadd, 99.95)), 50 * self.noise)
 
     def __call__(self, image: np.ndarray, factor: int) -> np.ndarray:
         """Map an image whose pixels are ``factor`` times finer than the coadd's."""
         low, high = np.arcsinh(-1.0), np.arcsinh(self.top / (2 * self.noise))
-        return ((np.arcsinh(image * factor**2 / (2 * self.noise)) - low) / (high - low)).clip(0, 1)
+        return ((np.arcsinh(image * (factor**2 / (2 * self.noise))) - low) / (high - low)).clip(0, 1)
 
 
-def side_by_side(images: Images) -> Figure:
-    """Show images next to each other."""
-    stretch, (height, width) = Stretch(images["coadd"]), images["coadd"].image.shape
-    figure = Figure((5 * len(images), 5 * np.clip(height / width, 0.3, 2) + 0.4), layout="constrained")
-    for axes, (name, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        axes.imshow(stretch(image.image, image.factor), COLORMAP, vmin=0, vmax=1, origin="lower")
+def side_by_side(
+    images: Mapping[str, np.ndarray],
+    variance: np.ndarray,
+    halves: Sequence[np.ndarray] | None = None,
+    inches: float = 5,
+) -> Figure:
+    """Show images next to the one named "coadd", whose variance is given, and any halves below them."""
+    stretch, (height, width) = Stretch(images["coadd"], variance), variance.shape
+    named = {**images, **dict(zip(("first half", "second half"), halves or (), strict=False))}
+    panels = {name: stretch(image, len(image) // height) for name, image in named.items()}
+    if halves:
+        panels[OVERLAY] = overlay(panels["first half"], panels["second half"])
+    rows = len(panels) // len(images)
+    size = inches * len(images), rows * (inches * np.clip(height / width, 0.3, 2) + 0.4)
+    figure = Figure(size, layout="constrained")
+    for axes, (name, panel) in zip(figure.subplots(rows, len(images)).flat, panels.items(), strict=True):
+        axes.imshow(panel, COLORMAP, vmin=0, vmax=1, origin="lower")
         axes.set(title=name, xticks=[], yticks=[])
     return figure
 

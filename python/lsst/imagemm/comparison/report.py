@@ -13,11 +13,15 @@ import matplotlib.image
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..geometry import Box
+from ..inputs.handles import PatchImage
 from . import figures
+from .halves import agreement, overlay
 from .measures import Images
 
 _WINDOW = 1000
 _MOST_CURVES = 12
+_ALIKE = 0.5
 _MEASURES = {
     "star_radius": "Half-light radius of stars (pixels)",
     "sky_sigma": "Sky sigma (nJy)",
@@ -74,9 +78,29 @@ def _variables(points: astropy.table.Table | None, curves: astropy.table.Table |
     return f"<p>{text}</p>" + _plot("Light curves", figures.light_curves(shown, curves))
 
 
+def _halves(halves: Sequence[PatchImage], window: Box, stretch: figures.Stretch) -> str:
+    if not halves:
+        return "<p>Not fitted. Run ImageMM with <code>halves</code> set to see which features both find.</p>"
+    factor = halves[0].factor
+    part = window.scaled(factor).within(halves[0].grid.box)
+    first, second = (half.image[part] for half in halves)
+    ratio, light = agreement(first, second, halves[0].variance[part]), first + second
+    share = light[ratio > _ALIKE].sum() / max(light[ratio >= 0].sum(), 1e-30)
+    shown = stretch(first, factor), stretch(second, factor)
+    return (
+        f"<p>Each half of the visits was fitted alone. {share:.0%} of their light is in pixels where they "
+        f"agree within a factor of {1 / _ALIKE:g}. Orange or blue is in one half only: noise, a flaw or a "
+        "change.</p>"
+        '<div class="pictures">'
+        + "".join(map(_picture, ("first half", "second half", figures.OVERLAY), (*shown, overlay(*shown))))
+        + "</div>"
+    )
+
+
 def render(
     title: str,
     images: Images,
+    halves: Sequence[PatchImage],
     metrics: Mapping[str, Any],
     catalog: astropy.table.Table,
     convergence: tuple[Sequence[float], Sequence[int]] | None,
@@ -86,7 +110,7 @@ def render(
 ) -> str:
     """Return the page. Of a large patch, the pictures show the middle."""
     box = images["coadd"].grid.box
-    window, stretch = box.middle(_WINDOW), figures.Stretch(images["coadd"])
+    window, stretch = box.middle(_WINDOW), figures.Stretch(*images["coadd"][:2])
     parts = {name: window.scaled(image.factor).within(image.grid.box) for name, image in images.items()}
     restored, part = images["restored"], parts["restored"]
     residual = (
@@ -109,6 +133,7 @@ def render(
         residual=_picture(
             "restored &minus; latent, from &minus;5 (blue) to +5 (red) sigma", residual / 10 + 0.5, "RdBu_r"
         ),
+        halves=_halves(halves, window, stretch),
         measures=_table(
             ["", *images],
             ([text, *(metrics[name].get(key, "") for name in images)] for key, text in _MEASURES.items()),

@@ -21,6 +21,9 @@ _MOST_MISPLACED = 0.5
 _REACH = 4.0
 """The sigma, in the frames' pixels, within which that flux finds its source."""
 
+_APERTURE = 12.0
+"""The radius, in the frames' pixels, of the light that counts as a star's flux, as in Rubin's calibration."""
+
 _BRIGHT = 300.0
 """The signal-to-noise from which a point's far wings matter."""
 
@@ -81,7 +84,8 @@ def _hollow_wings(
     )
     # Where other light is brighter than the wings, the lack is its own.
     hollow *= wings / np.maximum(everything, wings)
-    shares = scipy.signal.fftconvolve(hollow / wings, np.maximum(psf, 0)[::-1, ::-1], "same")
+    counted = np.maximum(psf, 0) * (np.hypot(*np.indices(psf.shape) - len(psf) // 2) <= _APERTURE)
+    shares = scipy.signal.fftconvolve(hollow / wings, counted[::-1, ::-1], "same")
     return hollow, points.rows["flux"] * scipy.ndimage.map_coordinates(
         shares, points.positions.T[::-1], order=1, mode="nearest"
     )

@@ -2,6 +2,8 @@
 
 from ..core.stack import CHUNK_PIXELS
 from ..errors import InputError
+from ..options import SolverOptions
+from ..patch_options import PatchOptions
 from ..registration.register import CACHED_PIXELS
 from ..registration.tiling import Tiling
 
@@ -20,13 +22,20 @@ _DETECTOR_PIXELS = 4096 * 4176
 
 
 def affordable_threads(
-    budget: float | None, setting: str, cores: int, tiling: Tiling, factor: int, frames: int
+    budget: float | None,
+    setting: str,
+    cores: int,
+    tiling: Tiling,
+    solver: SolverOptions,
+    options: PatchOptions,
+    frames: int,
 ) -> int:
     """Return how many of ``cores`` can work within a budget in bytes; refuse one too small for any."""
     if budget is None:
         return cores
+    factor = solver.factor
     patch, tile = tiling.patch.area, (tiling.shape[0] + 64) * (tiling.shape[1] + 64)
-    results = patch * (_PER_PATCH_PIXEL + _PER_LATENT_PIXEL * factor**2)
+    results = patch * (_PER_PATCH_PIXEL + _PER_LATENT_PIXEL * (1 + options.halves) * factor**2)
     solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME + CHUNK_PIXELS * _PER_CHUNK_PHASE) * factor**2
     solving += CACHED_PIXELS * _PER_CACHED_PIXEL + CHUNK_PIXELS * _PER_CHUNK_PIXEL
     # Rotated by 45 degrees, the patch draws on a box of twice its area.

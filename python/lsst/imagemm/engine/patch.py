@@ -31,9 +31,6 @@ class Patch:
     inner: Box
     """The box whose points are listed."""
 
-    wanted: Box | None = None
-    """If set, tiles outside this box only serve the calibration, and the images are empty there."""
-
     points: Sequence[tuple[float, float]] = ()
     """The right ascension and declination, in degrees, of sources that are known to be points."""
 
@@ -96,9 +93,7 @@ def restore_patch(
         report.calibration(records, calibration)
         report.lap("corrections")
         halves = report.halves(records, frames) if options.halves else None
-        solution = solve_patch(
-            registration, calibration, patch.wanted or grid.box, given, halves, solver, workers
-        )
+        solution = solve_patch(registration, calibration, given, halves, solver, workers)
         report.lap("solve")
         report.scratch(registration)
     report.convergence(solution)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.calibration.record import Calibration
 from ..core.stack import SCALE, Stack, coadd
-from ..errors import DivergenceError
+from ..errors import DivergenceError, NoUsableInputError
 from ..geometry import Box
 from ..options import SolverOptions
 from ..registration.register import RegisteredFrames
@@ -133,13 +133,12 @@ def calibrate_patch(registration: Registration, options: SolverOptions, workers:
 def solve_patch(
     registration: Registration,
     calibration: Calibration,
-    wanted: Box,
     given: np.ndarray,
     halves: np.ndarray | None,
     options: SolverOptions,
     workers: Workers,
 ) -> PatchSolution:
-    """Solve every tile that has data and counts towards ``wanted``.
+    """Solve every tile that has data and is wanted.
 
     ``given`` has rows of x and y of known points, and ``halves`` a 0 or a 1 for each exposure.
     """
@@ -172,8 +171,10 @@ def solve_patch(
         n
         for n, tile in enumerate(tiling.tiles)
         if set(frames.numbers(n).tolist()) - calibration.refused.keys()
-        and tile.own.grown(tiling.feather).clipped(wanted).area
+        and tile.own.grown(tiling.feather).clipped(tiling.wanted or tiling.patch).area
     ]
+    if not indices:
+        raise NoUsableInputError("There are no data: no input has usable pixels there.")
     for batch in registration.batches(indices):
         solved_tiles = workers.map(work, frames.scratch.prefetching(batch))
         for solved in workers.progress(solved_tiles, len(batch), "Solving"):

@@ -129,6 +129,13 @@ class AstWcs:
         return SkyWcs(_ast.FrameDict(self._frames))
 
 
+def tangent_plane(ra: float, dec: float, arcseconds: float, center: float = 1.0) -> dict[str, Any]:
+    """Return the header of a grid with north up and east left, about degrees at a FITS pixel ``center``."""
+    header: dict[str, Any] = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "RADESYS": "ICRS"}
+    header |= {"CRVAL1": float(ra), "CRVAL2": float(dec), "CRPIX1": center, "CRPIX2": center}
+    return header | {"CD1_1": -arcseconds / 3600, "CD2_2": arcseconds / 3600}
+
+
 def parse_wcs(header: Mapping[str, Any], hdus: Any = None) -> astropy.wcs.WCS:
     """Return a header's celestial WCS. Lookup tables need the file's HDUs."""
     # Told the number of axes, astropy fails on a distortion that is given both as SIP and as PV.

@@ -15,8 +15,13 @@ from . import afw_objects, gzip_rows
 from .fits import RemoteFile, Source
 from .selection import SummaryRow
 
-_BLOCK = 2**19
-"""The bytes that one request for a part of a remote file asks for."""
+_BLOCKS = 100
+"""A remote file is fetched in about so many parts: fewer would waste bytes, and more round trips."""
+
+
+def _block_size(uri: Any) -> int:
+    system, path = uri.to_fsspec()
+    return max(system.size(path) // _BLOCKS, 2**16)
 
 
 def _uri(handle: Any) -> Any:
@@ -33,7 +38,7 @@ def _file(uri: Any) -> Iterator[Source]:
         yield uri.ospath
         return
     system, path = uri.to_fsspec()
-    with system.open(path, block_size=_BLOCK, cache_type="blockcache") as stream:
+    with system.open(path, block_size=_block_size(uri), cache_type="blockcache") as stream:
         yield RemoteFile(uri.basename(), stream)
 
 
@@ -75,7 +80,7 @@ def _open_archive(handle: Any, uri: Any, is_visit: bool) -> Iterator[Detector]:
         return
     is_fits = uri.getExtension() == ".fits"
     # The Butler cannot read a Piff PSF as a component twice, and would reopen the file for each.
-    with open_archive(uri, page_size=_BLOCK) if is_fits else open_archive(uri) as reader:
+    with open_archive(uri, page_size=_block_size(uri)) if is_fits else open_archive(uri) as reader:
         detector = lsst_images.from_components(lsst_images.components_in(reader), is_visit)
         whole = detector.box
         if uri.isLocal and is_fits and (read := gzip_rows.reader(uri.ospath)):

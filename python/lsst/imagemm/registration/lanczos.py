@@ -8,6 +8,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from ..limits import check_psf_shape
+
 _PHASES = 8192
 _SHARPEST_STAR = 1.2
 _PULL = 1e-4
@@ -188,10 +190,15 @@ def warp(
 
 
 def warp_stamp(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarray:
-    """Resample an odd-sided PSF stamp about its centre; ``jacobian`` is d(input x, y) / d(output x, y)."""
-    reach = int(np.ceil(max(stamp.shape) // 2 / np.linalg.svd(jacobian, compute_uv=False).min() - 0.2))
-    padded = np.pad(stamp, order + 1).astype(np.float32)
-    side = 2 * reach + 1
+    """Resample an odd-sided PSF stamp about its centre; ``jacobian`` is d(input x, y) / d(output x, y).
+
+    A turned stamp loses its corners. Its sum is the share of the light that it keeps.
+    """
+    radius = max(stamp.shape) // 2 / np.linalg.svd(jacobian, compute_uv=False).min()
+    kept, reach = int(np.ceil(radius - 0.2)), int(np.ceil(np.sqrt(2) * radius)) + 1
+    check_psf_shape((2 * kept + 1,) * 2)
+    padded, side = np.pad(stamp, order + 1).astype(np.float32), 2 * reach + 1
     corners = np.stack(np.meshgrid(*[[-reach, side - reach]] * 2), axis=-1) @ jacobian.T
     nodes = np.dstack([corners + np.array(padded.shape[::-1]) // 2, np.ones((2, 2))])
-    return warp(padded, padded, np.zeros(padded.shape, bool), nodes, side, (0, 0), (side, side), order)[0][0]
+    whole = warp(padded, padded, np.zeros(padded.shape, bool), nodes, side, (0, 0), (side, side), order)[0][0]
+    return whole[reach - kept : reach + kept + 1, reach - kept : reach + kept + 1] / whole.sum(dtype=float)

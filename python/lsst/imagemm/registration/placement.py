@@ -7,12 +7,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..core.operators.kernels import normalize
 from ..detector import Detector
 from ..errors import InputError
 from ..geometry import Box, Grid, Wcs, pixel_sides, unit_vectors
-from ..limits import check_psf_shape
-from .lanczos import warp_stamp
 from .tiling import Tiling
 
 _MAX_STRETCH = 3.0
@@ -28,6 +25,9 @@ class Placement(NamedTuple):
 
     first: tuple[int, int]
     """The tile's first row and column, counted from the first node."""
+
+    focus: tuple[float, float] | None
+    """The row and column, in nodes, of the middle of the tile's wanted part, if it has an unwanted one."""
 
 
 class Footprint(NamedTuple):
@@ -80,7 +80,13 @@ class Lattice:
             )
             part = nodes[row : row + rows, column : column + columns]
             if _depth_inside(part, box).max() > -self.step:
-                placements.append(Placement(index, np.ascontiguousarray(part), (first_row, first_column)))
+                focus = None
+                if self.tiling.wanted and (wanted := tile.own.clipped(self.tiling.wanted)).area:
+                    x, y = np.subtract(wanted.center, tile.solved[:2])
+                    focus = (y + first_row) / self.step, (x + first_column) / self.step
+                placements.append(
+                    Placement(index, np.ascontiguousarray(part), (first_row, first_column), focus)
+                )
         return placements
 
     def _map(self, wcs: Wcs, box: Box) -> np.ndarray:
@@ -158,17 +164,11 @@ def psf_spot(placement: Placement, step: int, box: Box, has_data: np.ndarray) ->
     candidates = np.argwhere(usable & (depth >= 0 if (usable & (depth >= 0)).any() else depth > -step))
     if not len(candidates):
         return None
-    row, column = candidates[np.square(candidates - candidates.mean(axis=0)).sum(axis=1).argmin()]
+    middle = placement.focus or candidates.mean(axis=0)
+    row, column = candidates[np.square(candidates - middle).sum(axis=1).argmin()]
     position = np.where(known[..., None], nodes[..., :2], np.nan)
     slopes = np.stack([np.gradient(position, step, axis=axis) for axis in (1, 0)], axis=-1)
     jacobian = (
         slopes[row, column] if np.isfinite(slopes[row, column]).all() else np.nanmean(slopes, axis=(0, 1))
     )
     return Spot(float(x[row, column]), float(y[row, column]), jacobian)
-
-
-def warp_psf(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarray:
-    """Return a normalised stamp in patch pixels."""
-    stamp = warp_stamp(stamp, jacobian, order)
-    check_psf_shape(stamp.shape)
-    return normalize(stamp)

@@ -20,8 +20,8 @@ from ..options import SolverOptions
 from ..patch_options import PatchOptions
 from ..units import NJY
 from ..verdict import psf_fwhm
-from .lanczos import warp
-from .placement import Footprint, Lattice, Placement, needed_box, psf_spot, warp_psf
+from .lanczos import warp, warp_stamp
+from .placement import Footprint, Lattice, Placement, needed_box, psf_spot
 from .scratch import Scratch
 from .steps import Job, Steps, run_here
 from .tiling import Tiling
@@ -131,7 +131,7 @@ class RegisteredFrames:
             try:
                 if spot := psf_spot(placement, self._lattice.step, box, has_data):
                     fwhms.append(psf_fwhm(stamp := kernels.normalize(psf(spot.x, spot.y))))
-                    stamp = warp_psf(stamp, spot.jacobian, self._options.lanczos_order)
+                    stamp = warp_stamp(stamp, spot.jacobian, self._options.lanczos_order)
                     drawn.append(_Drawn(placement, stamp, _aperture_correction(aperture, spot.x, spot.y)))
             except MemoryError:
                 raise
@@ -197,7 +197,7 @@ class RegisteredFrames:
             )
         image[weight == 0] = np.nan
         step, shape, order = self._lattice.step, self.tiling.shape, self._options.lanczos_order
-        for (index, nodes, first), stamp, gain in drawn:
+        for (index, nodes, first, _), stamp, gain in drawn:
             tile, local = self.tiling.tiles[index], nodes - [box.x0, box.y0, 0]
             planes, flags = warp(image, weight, saturated, local, step, first, shape, order, gain)
             if count := np.count_nonzero(usable := planes[1] > 0):
@@ -270,9 +270,10 @@ class RegisteredFrames:
         for row, counts in zip(share, self._coverage, strict=True):
             row[list(counts)] = np.array([*counts.values()]) / (self.tiling.shape[0] * self.tiling.shape[1])
         wanted = np.minimum(0.5 * share.sum(axis=0), depth)
+        centrality = 1 - 0.02 * np.linalg.norm([*map(self._center, range(len(share)))], axis=1)
         chosen: list[int] = []
         while (gain := np.minimum(share, wanted).sum(axis=1)).max() > (0.15 if chosen else 0):
-            chosen.append(int(gain.argmax()))
+            chosen.append(int((gain * centrality).argmax()))
             wanted = np.maximum(wanted - share[chosen[-1]], 0)
             share[chosen[-1]] = 0
         return sorted(chosen)

@@ -34,10 +34,13 @@ class Tile(NamedTuple):
 
 
 class Tiling:
-    """Tiles that own at most ``size`` pixels a side, and are solved with ``overlap`` more all round."""
+    """Tiles that own at most ``size`` pixels a side, and are solved with ``overlap`` more all round.
 
-    def __init__(self, patch: Box, size: int, overlap: int) -> None:
-        self.patch = patch
+    If only a part of the patch is ``wanted``, the rest serves to calibrate it.
+    """
+
+    def __init__(self, patch: Box, size: int, overlap: int, wanted: Box | None = None) -> None:
+        self.patch, self.wanted = patch, wanted
         rows, columns = (
             np.linspace(first, last, -(-(last - first) // size) + 1).round().astype(int).tolist()
             for first, last in (patch[1::2], patch[::2])

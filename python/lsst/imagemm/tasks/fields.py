@@ -1,25 +1,17 @@
 """Config fields, made from the options' own definitions."""
 
-import dataclasses
 import typing
 from typing import Any
 
 import lsst.pex.config as pex_config
 
-from ..options import SolverOptions
-from ..patch_options import InputOptions, PatchOptions
-
-_OPTIONS = {
-    option.name: option.metadata
-    for kind in (SolverOptions, InputOptions, PatchOptions)
-    for option in dataclasses.fields(kind)
-}
+from ..patch_options import DEFINITIONS
 
 
 def field(name: str) -> Any:
     """Return the config field of an option."""
     default, dtype, doc, choices, within = (
-        _OPTIONS[name][key] for key in ("default", "dtype", "doc", "choices", "within")
+        DEFINITIONS[name][key] for key in ("default", "dtype", "doc", "choices", "within")
     )
     common, items = {"doc": doc, "default": default, "optional": default is None}, typing.get_args(dtype)
     if typing.get_origin(dtype) is dict:

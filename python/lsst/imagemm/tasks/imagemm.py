@@ -283,7 +283,13 @@ class ImageMMTask(pipe_base.PipelineTask):
             budgets["--memory-per-quantum"] = resources.max_mem.to_value(astropy.units.byte)
         setting = min(budgets, key=budgets.__getitem__, default="")
         count = affordable_threads(
-            budgets.get(setting), setting, resources.num_cores, tiling, self.config.factor, frames
+            budgets.get(setting),
+            setting,
+            resources.num_cores,
+            tiling,
+            self.config.solver_options(),
+            self.config.patch_options(),
+            frames,
         )
         self.metadata["cores"] = count
         if budgets:

@@ -5,12 +5,12 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..errors import InputError
+from .errors import InputError
 
 
 def resource_dir() -> Path:
     """Return the directory that holds ``pipelines`` and ``config``: in the wheel, or else the checkout."""
-    package = Path(__file__).resolve().parents[1]
+    package = Path(__file__).resolve().parent
     return package if (package / "pipelines").is_dir() else package.parents[2]
 
 

@@ -1,0 +1,16 @@
+"""DP2's visit images and cell coadds, which are lsst.images' types. For both tasks."""
+
+from lsst.imagemm.inputs.afw_objects import have_afw
+from lsst.imagemm.inputs.selection import COADD_SETTINGS
+
+config.connections.exposures = "visit_image"
+config.connections.coadd = "deep_coadd"
+config.input_format = "VisitImage"
+config.coadd_format = "CellCoadd"
+config.update(**COADD_SETTINGS["LSSTCam"])
+
+# Without the Science Pipelines, the grid is the coadd's and the results are lsst.images'.
+if not have_afw():
+    config.output_format = "CellCoadd"
+    if hasattr(config, "grid_source"):
+        config.grid_source = "coadd"

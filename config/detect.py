@@ -1,0 +1,13 @@
+"""Detection on ImageMM's images, for the stack's DetectCoaddSourcesTask."""
+
+from lsst.meas.algorithms import SourceDetectionTask
+
+# The variance plane holds for apertures. Rescaled to the scatter of single pixels, which the latent's sky
+# lacks, it would make a peak of every ripple; so would a threshold that is tuned on the sky.
+config.doScaleVariance = False
+config.detection.retarget(SourceDetectionTask)
+config.detection.thresholdType = "pixel_stdev"
+config.detection.isotropicGrow = True
+config.detection.reEstimateBackground = False
+config.detection.doTempLocalBackground = False
+config.detection.doTempWideBackground = False

@@ -1,0 +1,39 @@
+description: >-
+  The stack's detection, deblending and measurement on ImageMM's restored image, and its detection on the
+  latent. Needs the Science Pipelines, and results that are stored as ExposureF.
+tasks:
+  detectRestored:
+    class: lsst.pipe.tasks.multiBand.DetectCoaddSourcesTask
+    config:
+      connections.exposure: deepCoadd_restored
+      connections.outputCoaddName: restored
+      file: $IMAGEMM_DIR/config/detect.py
+  mergeRestored:
+    class: lsst.pipe.tasks.mergeDetections.MergeDetectionsTask
+    config:
+      connections.inputCoaddName: restored
+      connections.outputCoaddName: restored
+      priorityList: [i, r, z, y, g, u]
+  deconvolveRestored:
+    class: lsst.meas.extensions.scarlet.deconvolveExposureTask.DeconvolveExposureTask
+    config:
+      connections.inputCoaddName: restored
+  deblendRestored:
+    class: lsst.pipe.tasks.deblendCoaddSourcesPipeline.DeblendCoaddSourcesMultiTask
+    config:
+      connections.inputCoaddName: restored
+      connections.outputCoaddName: restored
+      connections.objectParents: restoredCoadd_parents
+  measureRestored:
+    class: lsst.pipe.tasks.multiBand.MeasureMergedCoaddSourcesTask
+    config:
+      connections.inputCoaddName: restored
+      connections.outputCoaddName: restored
+      # It would need the visits' source tables.
+      doPropagateFlags: false
+  detectLatent:
+    class: lsst.pipe.tasks.multiBand.DetectCoaddSourcesTask
+    config:
+      connections.exposure: deepCoadd_latent
+      connections.outputCoaddName: latent
+      file: $IMAGEMM_DIR/config/detect.py

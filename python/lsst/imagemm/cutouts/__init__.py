@@ -1,0 +1,1 @@
+"""One object from a Butler, in one call."""

@@ -1,0 +1,90 @@
+"""What a cutout's caller asks for, checked before any data are read."""
+
+import dataclasses
+import difflib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..options import Options, SolverOptions, option
+from ..patch_options import InputOptions, PatchOptions
+
+_LARGEST_SIZE = 1800.0
+"""In arcseconds. Larger fields are for the task."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CutoutOptions(Options):
+    """The options that only a cutout has."""
+
+    visits: Collection[int] | None = option(None, list[int], "Use only these visits.")
+    max_visits: int | None = option(None, int, "Use at most so many visits: the sharpest.", within=(1, None))
+    where: str = option("", str, "A Butler query that the exposures must match too.")
+    dataset_type: str | None = option(
+        None, str, "Of the detector images. Unset: the most processed kind that the repository has."
+    )
+    pixel_scale: float | None = option(None, float, "In arcseconds. Unset: the exposures'.")
+    star_field: float = option(
+        120.0,
+        float,
+        "The side, in arcseconds, of the square whose stars correct the PSFs; 0 reads the cutout alone.",
+    )
+    cores: int | None = option(None, int, "Cores to use. Unset: all, up to 4.", within=(1, None))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.pixel_scale == 0:
+            raise InputError("pixel_scale must be greater than 0.")
+        if self.star_field > _LARGEST_SIZE:
+            raise InputError(
+                f"star_field must be at most {_LARGEST_SIZE:g} arcseconds, not {self.star_field}."
+            )
+
+
+_KINDS = CutoutOptions, SolverOptions, PatchOptions, InputOptions
+_NAMES = {name for kind in _KINDS for name in kind.names()} - {"input_format", "select_visits"} | {
+    "positions"
+}
+
+
+def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return options with plain numbers for their quantities; refuse a wrong name or value."""
+    for name in sorted(options.keys() - _NAMES):
+        near = difflib.get_close_matches(name, _NAMES, 2)
+        raise InputError(
+            f"There is no option {name!r}." + (f" Did you mean {' or '.join(near)}?" if near else "")
+        )
+    options = dict(options)
+    for name in {"pixel_scale", "star_field"} & options.keys():
+        options[name] = None if options[name] is None else angle(name, options[name], "arcsec")
+    try:
+        options["positions"] = [
+            (angle("positions", ra, "deg"), angle("positions", dec, "deg"))
+            for ra, dec in options.get("positions", ())
+        ]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"positions must be pairs of RA and Dec: {error}") from None
+    for kind in _KINDS:
+        kind.among(options)
+    SolverOptions.among(options).check_points(options["positions"])
+    return options
+
+
+def angle(name: str, value: Any, unit: str) -> float:
+    """Return a quantity in a unit, or a plain number as it is."""
+    try:
+        return float(value.to_value(unit) if hasattr(value, "to_value") else value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be one angle, or a number in {unit}, not {value!r}.") from None
+
+
+def checked_square(ra: Any, dec: Any, size: Any) -> tuple[float, float, float]:
+    """Return a position in degrees, and a size in arcseconds."""
+    ra, dec, size = angle("ra", ra, "deg"), angle("dec", dec, "deg"), angle("size", size, "arcsec")
+    if not (np.isfinite(ra) and abs(dec) <= 90):
+        raise InputError(f"RA {ra}, Dec {dec} is not on the sky.")
+    if not 0 < size <= _LARGEST_SIZE:
+        raise InputError(f"size must be above 0 and at most {_LARGEST_SIZE:g} arcseconds, not {size:g}.")
+    return ra % 360, dec, size

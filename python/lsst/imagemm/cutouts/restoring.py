@@ -1,0 +1,172 @@
+"""`restore_cutout`: the patch engine on a small grid of its own."""
+
+import contextlib
+import logging
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.operators.kernels import normalize
+from ..core.points.stamps import psf_width
+from ..detector import Exposure
+from ..engine.budget import MEGABYTE, affordable_threads
+from ..engine.patch import Patch, restore_patch
+from ..engine.workers import Workers, available_cores
+from ..errors import InputError, NoUsableInputError, is_io_failure
+from ..geometry import Box, Grid, pixel_sides
+from ..inputs.ast_wcs import AstWcs, tangent_plane
+from ..inputs.datasets import Datasets
+from ..inputs.selection import COADD_SETTINGS
+from ..limits import check_image_shape
+from ..options import SolverOptions
+from ..patch_options import SUMMARY_PARTS, InputOptions, PatchOptions
+from ..progress import with_progress
+from ..registration.tiling import Tiling
+from . import finding
+from .request import CutoutOptions, checked_options, checked_square
+from .result import Cutout
+
+if TYPE_CHECKING:
+    from lsst.daf.butler import Butler
+
+__all__ = ["restore_cutout"]
+
+_LOG = logging.getLogger("lsst.imagemm.cutout")
+_MOST_CORES = 4
+"""A notebook server sees all the cores of its host, and may use this many."""
+
+
+def restore_cutout(
+    butler: "Butler",
+    ra: Any,
+    dec: Any,
+    *,
+    size: Any,
+    band: str,
+    collections: str | Sequence[str] | None = None,
+    **options: Any,
+) -> Cutout:
+    """Restore a square of sky from all the exposures that a Butler has of it. Nothing is written to it.
+
+    Parameters
+    ----------
+    butler
+        A local or a remote Butler.
+    ra, dec
+        The centre, in ICRS degrees or as quantities.
+    size
+        The side, in arcseconds or as a quantity.
+    band
+        The band's name, such as "i".
+    collections
+        Where to look. The default is the Butler's own.
+    **options
+        ``visits``, ``max_visits``, ``where``, ``dataset_type``, ``pixel_scale``, ``star_field``,
+        ``positions`` and ``cores``, and the fields of `ImageMMConfig` that :doc:`/cutouts` lists.
+
+    Raises
+    ------
+    InputError
+        If there are no usable data at the position, if the band or a collection is unknown, if the server
+        refuses the login, or if an argument cannot be used.
+    DivergenceError
+        If the iteration leaves the range of finite numbers.
+    """
+    (ra, dec, size), options = checked_square(ra, dec, size), checked_options(options)
+    own, solver = CutoutOptions.among(options), SolverOptions.among(options)
+    with finding.explained_refusals():
+        path, visits = finding.search_path(butler, collections), None if own.visits is None else {*own.visits}
+        found = finding.find(butler, path, ra, dec, size / 3600, band, own.dataset_type, visits, own.where)
+        if visits and (absent := visits - {handle.dataId["visit"] for handle in found.exposures}):
+            _LOG.warning("These visits have no data here in band %s: %s.", band, sorted(map(int, absent)))
+        options = _defaults(found) | options
+        exposures = Datasets(
+            InputOptions.among(options),
+            found.exposures,
+            visit_summaries=found.visit_summaries,
+            sky_corrections=found.sky_corrections,
+            as_far_as_given=True,
+        ).exposures
+        exposures = _sharpest(exposures, own.max_visits, ra, dec)
+        scale = own.pixel_scale or _pixel_scale(exposures)
+        side = max(round(size / scale), 1)
+        check_image_shape((side * solver.factor,) * 2, "The cutout")
+        header, patch_options = tangent_plane(ra, dec, scale, (side + 1) / 2), PatchOptions.among(options)
+        field = (
+            own.star_field / scale * (solver.distrusts_data and solver.fit_corrections and solver.fits_points)
+        )
+        patch = _patch(AstWcs.from_header(header), side, round(field), patch_options, options["positions"])
+        budget = None if patch_options.memory_budget is None else patch_options.memory_budget * MEGABYTE
+        cores = own.cores or min(available_cores(), _MOST_CORES)
+        cores = affordable_threads(
+            budget, "memory_budget", cores, patch.tiling, solver, patch_options, len(exposures)
+        )
+        result = restore_patch(
+            exposures, patch, solver, patch_options, Workers(cores, with_progress), _LOG, {}
+        )
+    if np.isinf(result.images.coadd_variance[patch.inner.within(patch.grid.box)]).all():
+        raise NoUsableInputError(
+            f"There are no data at RA {ra:.6f}, Dec {dec:+.6f}: every pixel there is masked."
+        )
+    return Cutout._of(result, patch, header, band, solver)
+
+
+def _defaults(found: finding.Found) -> dict[str, Any]:
+    """Return the options that treat some exposures as their instrument's coadd does."""
+    return COADD_SETTINGS.get(found.instrument, {}) | {
+        "input_format": found.storage_class,
+        "use_visit_summary": SUMMARY_PARTS if found.visit_summaries and not found.is_final else (),
+        "apply_sky_correction": bool(found.sky_corrections),
+    }
+
+
+def _patch(
+    wcs: AstWcs, side: int, field: int, options: PatchOptions, points: list[tuple[float, float]]
+) -> Patch:
+    """Return a cutout within its star field. A small one lies in the middle of nine tiles."""
+    inner, tile = Box(0, 0, side, side), options.tile_size
+    box = inner.grown(max(field - side, 0) // 2)
+    for ra, dec in points:
+        if not all(-0.5 <= axis[0] < side - 0.5 for axis in wcs.sky_to_pixel(*np.radians([[ra], [dec]]))):
+            raise InputError(f"The point at RA {ra}, Dec {dec} lies outside the cutout.")
+    if 3 * (side + options.tile_overlap) <= field:
+        tile = min(tile, -(-field // 3))
+    tiling = Tiling(box, tile, options.tile_overlap, inner)
+    return Patch(grid=Grid(wcs, box), tiling=tiling, inner=inner, points=points)
+
+
+@contextlib.contextmanager
+def _unless_unusable() -> Any:
+    """Pass over an exposure that registration will skip, and give the reason for."""
+    try:
+        yield
+    except Exception as error:  # A damaged file fails in whatever way its reader does.
+        if is_io_failure(error) or isinstance(error, ImportError | MemoryError):
+            raise
+
+
+def _pixel_scale(exposures: Sequence[Exposure]) -> float:
+    """Return the first usable exposure's scale, in arcseconds, to three digits."""
+    for exposure in exposures:
+        with _unless_unusable(), exposure.open() as detector:
+            scale = 3600 * np.degrees(pixel_sides(detector.require()[0], *detector.box.center).mean())
+            if scale > 0:
+                return float(f"{scale:.3g}")
+    # No exposure is usable, so any scale does.
+    return 0.2
+
+
+def _sharpest(exposures: list[Exposure], most: int | None, ra: float, dec: float) -> list[Exposure]:
+    """Keep the ``most`` visits whose PSFs are narrowest at a position."""
+    if most is None or len({exposure.visit for exposure in exposures}) <= most:
+        return exposures
+    widths = dict.fromkeys((exposure.visit for exposure in exposures), np.inf)
+    for exposure in exposures:
+        with _unless_unusable(), exposure.open() as detector:
+            (wcs, psf, _), box = detector.require(), detector.box
+            x, y = (axis[0] for axis in wcs.sky_to_pixel(*np.radians([[ra], [dec]])))
+            if box.x0 <= x < box.x1 - 1 and box.y0 <= y < box.y1 - 1:
+                widths[exposure.visit] = psf_width(normalize(psf(x, y))) * pixel_sides(wcs, x, y).mean()
+    kept = sorted(widths, key=widths.__getitem__)[:most]
+    return [exposure for exposure in exposures if exposure.visit in kept]

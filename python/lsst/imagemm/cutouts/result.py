@@ -1,0 +1,156 @@
+"""A restored cutout: its arrays and tables, its picture and its file."""
+
+import base64
+import dataclasses
+import html
+import io
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import astropy.table
+import astropy.units
+import astropy.wcs
+import numpy as np
+from astropy.io import fits
+
+from .. import fits_output
+from ..comparison.halves import agreement
+from ..engine.patch import Patch, RestoredPatch
+from ..files import refuse_existing, replacing
+from ..options import SolverOptions
+from ..verdict import Verdict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["Cutout"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Cutout:
+    """The result of `restore_cutout`. Images are indexed (y, x), in nJy per pixel, with north up."""
+
+    latent: np.ndarray
+    """The non-negative sharp image."""
+
+    restored: np.ndarray
+    """The latent plus the mean residual: the image to measure fluxes on."""
+
+    variance: np.ndarray
+    """Sums over an aperture to the variance of its restored flux; infinite where there are no data."""
+
+    wcs: astropy.wcs.WCS
+    """Of those three images."""
+
+    coadd: np.ndarray
+    """The weighted mean of the same exposures. Its pixels are ``factor`` times larger."""
+
+    coadd_variance: np.ndarray
+    coadd_wcs: astropy.wcs.WCS
+
+    points: astropy.table.Table
+    """A row for each unresolved source, with ``x`` and ``y`` in the coadd's pixels."""
+
+    light_curves: astropy.table.Table
+    """A row for each point in each visit."""
+
+    visits: astropy.table.Table
+    """A row for each detector image: whether it was used, how well it fits, and its corrections."""
+
+    verdict: Verdict
+    """Whether the result should be trusted, and if not, why and what to try."""
+
+    band: str
+    unit: astropy.units.UnitBase
+    """nJy, unless the exposures have no calibration."""
+
+    halves: tuple[np.ndarray, np.ndarray] | None
+    """With ``halves=True``, the latents of two halves of the visits."""
+
+    _options: SolverOptions
+
+    @classmethod
+    def _of(
+        cls, result: RestoredPatch, patch: Patch, header: dict[str, Any], band: str, options: SolverOptions
+    ) -> Self:
+        images, factor = result.images, options.factor
+        coarse = patch.inner.within(patch.grid.box)
+        fine = patch.inner.scaled(factor).within(patch.grid.box.scaled(factor))
+        halves = [half[fine].copy() for half in images.halves]
+        wcss = [astropy.wcs.WCS(fits.Header(fits_output.refined_header(header, n))) for n in (factor, 1)]
+        wcss[0].array_shape, wcss[1].array_shape = patch.inner.scaled(factor).shape, patch.inner.shape
+        return cls(
+            **{name: getattr(images, name)[fine].copy() for name in ("latent", "restored", "variance")},
+            wcs=wcss[0],
+            coadd=images.coadd[coarse].copy(),
+            coadd_variance=images.coadd_variance[coarse].copy(),
+            coadd_wcs=wcss[1],
+            points=result.points,
+            light_curves=result.light_curves,
+            visits=result.visits,
+            verdict=result.verdict,
+            band=band,
+            unit=astropy.units.Unit(result.unit),
+            halves=(halves[0], halves[1]) if halves else None,
+            _options=options,
+        )
+
+    @property
+    def agreement(self) -> np.ndarray | None:
+        """With ``halves=True``, the fainter half over the brighter; NaN where neither has light."""
+        return None if self.halves is None else agreement(*self.halves, self.variance)
+
+    def plot(self) -> "Figure":
+        """Show the coadd, the latent and the restored image with one stretch, and the halves if fitted."""
+        from ..comparison import figures
+
+        images = {"coadd": self.coadd, "latent": self.latent, "restored": self.restored}
+        return figures.side_by_side(images, self.coadd_variance, self.halves, inches=3.6)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one FITS file, with an extension named for each image and table."""
+        if not overwrite:
+            refuse_existing([Path(path)], "Pass overwrite=True to replace it.")
+
+        def image(name: str, wcs: astropy.wcs.WCS, pixels: Any, power: int = 1) -> fits.ImageHDU:
+            header = wcs.to_header()
+            header["BUNIT"] = (self.unit**power).to_string("fits")
+            return fits.ImageHDU(pixels, header, name=name)
+
+        latent = image("LATENT", self.wcs, self.latent)
+        hdus = [
+            fits.PrimaryHDU(latent.data, latent.header),
+            image("RESTORED", self.wcs, self.restored),
+            image("VARIANCE", self.wcs, self.variance, 2),
+            image("COADD", self.coadd_wcs, self.coadd),
+            image("COADD_VARIANCE", self.coadd_wcs, self.coadd_variance, 2),
+            *(
+                fits_output.table_hdu(name, getattr(self, name))
+                for name in ("points", "light_curves", "visits")
+            ),
+        ]
+        if self.halves is not None:
+            hdus += map(image, ("FIRST_HALF", "SECOND_HALF"), [self.wcs] * 2, self.halves)
+            hdus.append(image("AGREEMENT", self.wcs, self.agreement, 0))
+        hdus[0].header.update(fits_output.run_cards(self.band, self._options, self.verdict, self.visits))
+        hdus[0].header["IMM_SIGM"] = self._options.width
+        with replacing(Path(path)) as partial:
+            fits.HDUList(hdus).writeto(partial)
+
+    def __repr__(self) -> str:
+        (ra, dec), count = self.wcs.wcs.crval, len(set(self.visits["visit"][self.visits["used"]]))
+        return (
+            f"Cutout at RA {ra:.6f}, Dec {dec:+.6f} in band {self.band}: {len(self.latent)} pixels a side, "
+            f"{count} visits, {len(self.points)} points.\n{self.verdict}"
+        )
+
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.plot().savefig(png, format="png", dpi=100)
+        return png.getvalue()
+
+    def _repr_html_(self) -> str:
+        picture = f"data:image/png;base64,{base64.b64encode(self._repr_png_()).decode()}"
+        text = f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
+        return f'<img alt="The coadd, the latent and the restored image" src="{picture}">{text}'

@@ -1,0 +1,92 @@
+"""Small repositories with the dataset types and storage classes of Rubin's data releases."""
+
+import contextlib
+import sqlite3
+from unittest import mock
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from benchmarks.registration_speed import tan_header
+from lsst.imagemm.cli import ingest
+from lsst.imagemm.detector import Detector, Pixels, Timing, constant
+from lsst.imagemm.geometry import Box
+from lsst.imagemm.inputs.afw_files.exposure import read_exposure
+from lsst.imagemm.inputs.ast_wcs import AstWcs
+from lsst.imagemm.inputs.lsst_images import to_visit_image
+
+from .helpers import imagemm, moffat
+
+INPUTS = "imagemm/inputs"
+
+
+def rename(repo, **names):
+    """Rename dataset types, and let their files change in size. Without afw, none of its types can be put."""
+    with contextlib.closing(sqlite3.connect(repo / "gen3.sqlite3")) as database, database:
+        database.executemany(
+            "UPDATE dataset_type SET name = ? WHERE name = ?", [x[::-1] for x in names.items()]
+        )
+        database.execute("UPDATE file_datastore_records SET file_size = -1")
+
+
+def as_dp1(repo):
+    """Turn the repository that the stack wrote into one whose images are in nJy, under DP1's names."""
+    for path in repo.glob("**/calexp_*.fits"):
+        source = read_exposure(path)
+        scale = source.calibration(source.box)
+        with fits.open(path, "update") as hdus:
+            hdus[1].data, hdus[3].data = hdus[1].data * scale, hdus[3].data * scale**2
+            for hdu in hdus[:2]:
+                hdu.header["BUNIT"] = "nJy"
+            for hdu in hdus[4:]:
+                for name in {"coefficients", "calibrationMean"} & set(hdu.columns.names):
+                    if "order_x" in hdu.columns.names or name == "calibrationMean":
+                        values = hdu.data[name].reshape(len(hdu.data), -1)
+                        values[:] = np.arange(values.shape[1]) == 0
+    rename(repo, calexp="visit_image", visitSummary="visit_summary", deepCoadd="deep_coadd")
+
+
+def star_frame(visit, stars, size, *, fwhm, beta=4, stamp=25, stated=1.0, detector=1, flags=None, **fields):
+    """Return a turned ``VisitImage`` of Moffat stars, given as x, y and flux on the grid of `tan_header`.
+
+    Its noise is 1 nJy, and its PSF model is ``stated`` times as wide as its stars.
+    """
+    header, box = tan_header(size, 37.0 * visit, 1.0, 0.3), Box(0, 0, size, size)
+    image = np.random.default_rng(visit).standard_normal(box.shape, np.float32)
+    x, y, fluxes = np.transpose(stars)
+    for *place, flux in zip(*WCS(header).world_to_pixel(sky(size, x, y)), fluxes, strict=True):
+        near = Box(*np.rint(place * 2).astype(int)).grown(50).clipped(box)
+        image[near.within(box)] += flux * moffat(
+            near.shape, place[0] - near.x0, place[1] - near.y0, fwhm, beta
+        )
+    flags = flags or {}
+    mask = sum((plane << bit for bit, plane in enumerate(flags.values())), np.zeros(box.shape, np.int32))
+    image[mask > 0] = 1e3
+    pixels = Pixels.with_bits(image, np.ones_like(image), mask, {name: bit for bit, name in enumerate(flags)})
+    source = Detector(
+        box=box,
+        read=lambda _: pixels,
+        wcs=AstWcs.from_header(header),
+        psf=lambda x, y: moffat((stamp, stamp), stamp // 2, stamp // 2, stated * fwhm, beta),
+        to_njy=constant(1),
+        timing=Timing(60000.0 + visit, 30.0),
+        **fields,
+    )
+    return to_visit_image(source, instrument="LSSTCam", visit=visit, detector=detector, band="i")
+
+
+def sky(size, x, y):
+    return WCS(tan_header(size)).pixel_to_world(x, y)
+
+
+def lsstcam_repo(directory, images, size, name="visit_image"):
+    """Store some ``VisitImage``s as LSSTCam's, with one patch on the grid of `tan_header`."""
+    paths = [directory / f"{number}.fits" for number in range(len(images))]
+    for path, image in zip(paths, images, strict=True):
+        image.write(str(path))
+    fits.writeto(directory / "grid.fits", np.zeros((size, size), np.uint8), tan_header(size))
+    with mock.patch.object(ingest, "INSTRUMENT", "LSSTCam"):
+        imagemm("ingest", directory / "repo", *paths, "--grid", directory / "grid.fits")
+    rename(directory / "repo", calexp=name)
+    return directory / "repo"
