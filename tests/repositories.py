@@ -39,11 +39,6 @@ def as_dp1(repo):
             hdus[1].data, hdus[3].data = hdus[1].data * scale, hdus[3].data * scale**2
             for hdu in hdus[:2]:
                 hdu.header["BUNIT"] = "nJy"
-            for hdu in hdus[4:]:
-                for name in {"coefficients", "calibrationMean"} & set(hdu.columns.names):
-                    if "order_x" in hdu.columns.names or name == "calibrationMean":
-                        values = hdu.data[name].reshape(len(hdu.data), -1)
-                        values[:] = np.arange(values.shape[1]) == 0
     rename(repo, calexp="visit_image", visitSummary="visit_summary", deepCoadd="deep_coadd")
 
 

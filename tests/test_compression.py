@@ -8,12 +8,18 @@ import pytest
 from lsst.images.serialization import read_archive
 
 from benchmarks.registration_speed import tan_header
+from lsst.imagemm.detector import Exposure
+from lsst.imagemm.engine.patch import Patch
 from lsst.imagemm.geometry import Box, Grid
 from lsst.imagemm.inputs import gzip_rows
 from lsst.imagemm.inputs.ast_wcs import AstWcs
+from lsst.imagemm.inputs.compression import precompressed
 from lsst.imagemm.inputs.lsst_images import to_images_box
-from lsst.imagemm.tasks.compression import precompressed
+from lsst.imagemm.registration.placement import Footprint
+from lsst.imagemm.registration.register import Frame
+from lsst.imagemm.registration.tiling import Tiling
 from lsst.imagemm.tasks.products import Product
+from lsst.imagemm.tasks.provenance import Provenance
 
 from .helpers import gaussian_stamp, run_task
 
@@ -21,17 +27,21 @@ from .helpers import gaussian_stamp, run_task
 @pytest.fixture
 def product():
     """Three rows of two oblong cells, away from the origin."""
-    image, variance = np.random.default_rng(1).lognormal(0, 5, (2, 180, 100)).astype(np.float32)
+    image, variance = np.random.default_rng(1).lognormal(0, 5, (2, 480, 280)).astype(np.float32)
     variance[7, 80] = np.inf
+    grid = Grid(AstWcs.from_header(tan_header(500)), Box(10, 20, 290, 500))
+    frame = Frame(Footprint(grid.wcs, grid.box, None, np.transpose(grid.box.outline())))
     return Product(
         image=image,
         variance=variance,
         planes={"NO_DATA": np.isinf(variance)},
-        grid=Grid(AstWcs.from_header(tan_header(200)), Box(10, 20, 110, 200)),
+        patch=Patch(grid=grid, tiling=Tiling(grid.box, 500, 0), inner=grid.box),
         factor=1,
         psf_sigma=1.0,
-        data_id={"skymap": "sky", "tract": 0, "band": "i"},
+        data_id={"skymap": "sky", "tract": 0, "patch": 0, "band": "i"},
         metadata={},
+        provenance=Provenance([(Exposure(1, 1, None), frame)], grid.box),
+        aperture_corrections={},
     )
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from lsst.ctrl.mpexec import SimplePipelineExecutor
 from lsst.daf.butler import Butler, DatasetType
@@ -20,7 +19,7 @@ from .butler_server import TOKEN, TOKEN_VARIABLE, serving
 from .helpers import PIPELINES, ROOT, measure, moffat, run_task
 from .repositories import INPUTS, as_dp1, lsstcam_repo, rename, star_frame
 from .test_stack_repository import INPUTS as STACK_INPUTS
-from .test_stack_repository import PATCH, assert_true_stars
+from .test_stack_repository import PATCH, assert_true_cutout, assert_true_stars
 
 STORED_AS = "ExposureF" if have_afw() else "CellCoadd"
 STARS = [(30.3, 41.6, 4e4), (82.4, 70.2, 6e4)]
@@ -57,15 +56,6 @@ def test_releases_of_afw_exposures(stack_repo, true_stars, release, tmp_path):
             assert only(results, "deepCoadd_latent_visits").get()["used"].all()
             assert only(results, "deepCoadd_latent_metrics").get()["baseline"] == "coadd"
     assert_true_stars(latent.image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
-
-
-def assert_true_cutout(butler, stars, **options):
-    places = SkyCoord([star["radec_deg"] for star in stars], unit="deg")
-    # One visit's PSF model moves by 0.1 pixel across this field, so the tiles are small.
-    options |= {"tile_size": 48, "star_field": 0}
-    cutout = restore_cutout(butler, places.ra.mean(), places.dec.mean(), size=22, band="i", **options)
-    assert_true_stars(cutout.latent, np.transpose(cutout.wcs.world_to_pixel(places)), stars)
-    return cutout
 
 
 def test_cutouts_of_afw_exposures_from_a_server(stack_repo, true_stars, monkeypatch):

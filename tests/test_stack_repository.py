@@ -9,6 +9,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from lsst.daf.butler import Butler
 
+from lsst.imagemm import restore_cutout
 from lsst.imagemm.inputs.handles import read_patch_image
 
 from .helpers import ENVIRONMENT, ROOT, imagemm, measure, needs_afw, pipetask_command, run_task, shell
@@ -31,6 +32,15 @@ def assert_true_stars(image, places, stars, tolerance=0.05):
         assert np.hypot(place[0] - x, place[1] - y) < (
             tolerance if photon_noise < 0.025 else max(tolerance, 3 * photon_noise)
         )
+
+
+def assert_true_cutout(butler, stars, **options):
+    places = SkyCoord([star["radec_deg"] for star in stars], unit="deg")
+    # One visit's PSF model moves by 0.1 pixel across this field, so the tiles are small.
+    options |= {"tile_size": 48, "star_field": 0}
+    cutout = restore_cutout(butler, places.ra.mean(), places.dec.mean(), size=22, band="i", **options)
+    assert_true_stars(cutout.latent, np.transpose(cutout.wcs.world_to_pixel(places)), stars)
+    return cutout
 
 
 def latent_of(repo, run, storage_class):
@@ -172,6 +182,8 @@ def test_the_instruments_pipelines_treat_calexps_as_the_coadd_does(
         metrics["baseline"] == "coadd"
         and metrics["latent"]["star_radius"] < 0.7 * metrics["coadd"]["star_radius"]
     )
+    with Butler.from_config(stack_repo, collections=["survey", INPUTS]) as butler:
+        assert_true_cutout(butler, true_stars, dataset_type=names[0])
     imagemm("compare", stack_repo, "-i", f"result,survey,{INPUTS}", "-o", tmp_path / "report")
     assert (tmp_path / "report/report_0_4_i.html").exists()
 

@@ -193,9 +193,12 @@ def test_settings_that_need_afw_say_so():
 @pytest.mark.parametrize("path", sorted(PIPELINES.glob("*.yaml")), ids=lambda path: path.name)
 def test_every_pipeline_builds(path, monkeypatch):
     monkeypatch.setenv("IMAGEMM_DIR", str(ROOT))
+    if path.stem == "measure":
+        pytest.importorskip("lsst.pipe.tasks", reason="needs the Science Pipelines' pipe_tasks")
     graph = Pipeline.from_uri(path).to_graph()
     inputs = {edge.dataset_type_name for task in graph.tasks.values() for edge in task.iter_all_inputs()}
-    assert ("preliminary_visit_image" if path.stem == "LSSTCam" else "calexp") in inputs
+    names = {"LSSTCam": "preliminary_visit_image", "measure": "deepCoadd_restored"}
+    assert (names | dict.fromkeys(("DP1", "DP2"), "visit_image")).get(path.stem, "calexp") in inputs
 
 
 def test_config_overrides_and_connections():

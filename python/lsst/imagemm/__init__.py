@@ -6,15 +6,15 @@ The names in ``__all__`` are the public interface. Importing them does not impor
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .arrays import Restoration, restore
 from .errors import DivergenceError, InputError
-from .verdict import Verdict
 
 if TYPE_CHECKING:
+    from .arrays import Restoration, restore
     from .cutouts.restoring import restore_cutout
     from .cutouts.result import Cutout
     from .tasks.compare import CompareImageMMConfig, CompareImageMMTask
     from .tasks.imagemm import ImageMMConfig, ImageMMTask
+    from .verdict import Verdict
 
 __all__ = [
     "CompareImageMMConfig",
@@ -35,13 +35,19 @@ __version__ = "1.0.0"
 _MODULES = {
     **dict.fromkeys(("CompareImageMMConfig", "CompareImageMMTask"), ".tasks.compare"),
     **dict.fromkeys(("ImageMMConfig", "ImageMMTask"), ".tasks.imagemm"),
+    **dict.fromkeys(("Restoration", "restore"), ".arrays"),
+    "Verdict": ".verdict",
     "Cutout": ".cutouts.result",
     "restore_cutout": ".cutouts.restoring",
 }
 
 
 def __getattr__(name: str) -> Any:
-    # The middleware takes seconds to import, and `restore` does not need it.
+    # Each takes seconds to import, which the others and the command's help do not need.
     if name in _MODULES:
         return getattr(importlib.import_module(_MODULES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

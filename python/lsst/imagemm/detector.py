@@ -40,9 +40,8 @@ class Pixels(NamedTuple):
         """Wrap an integer mask, given each plane's bit number."""
 
         def flagged(names: Collection[str]) -> np.ndarray:
-            return (
-                mask & np.array(sum({1 << bits[name] for name in names}), np.uint64).astype(mask.dtype)
-            ) != 0
+            wanted = np.array(sum({1 << bits[name] for name in names}), np.uint64).astype(mask.dtype)
+            return (mask & wanted).astype(bool) if wanted else np.zeros(mask.shape, bool)
 
         return cls(image, variance, bits.keys(), flagged)
 
@@ -110,6 +109,10 @@ class Detector(Calibrations):
     timing: Timing = dataclasses.field(default_factory=Timing)
     statistics: Mapping[str, float] = dataclasses.field(default_factory=dict)
     """What was measured of its PSF, by the names of a visit summary's columns."""
+
+    def in_njy(self) -> Self:
+        """Return the detector as one whose pixels are in nJy, and are never calibrated again."""
+        return dataclasses.replace(self, is_calibrated=True, to_njy=constant(1))
 
     def require(self) -> tuple[Wcs, Psf, Field]:
         """Return the parts that registration needs, or refuse by naming those that are missing."""

@@ -1,6 +1,7 @@
 """Writing the user's files whole or not at all, and the files that ship with the package."""
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -28,5 +29,16 @@ def replacing(path: Path) -> Iterator[Path]:
     try:
         yield partial
         partial.replace(path)
+    except OSError as error:
+        # NumPy, which astropy writes with, reports a short write without its number.
+        if (
+            error.errno in (errno.ENOSPC, errno.EDQUOT)
+            or "requested and" in str(error)
+            or "Not enough space" in str(error)
+        ):
+            raise OSError(
+                errno.ENOSPC, f"The disk is full, so nothing was written to {path.parent}"
+            ) from None
+        raise
     finally:
         partial.unlink(missing_ok=True)

@@ -1,5 +1,6 @@
 """A band's patches, joined and written as plain FITS files that say what went into them."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,11 +22,8 @@ from ..limits import check_image_shape
 from ..progress import with_progress
 from ..verdict import Verdict, most_skipped
 from .ingest import Ingested
+from .job import HALVES, IMAGES, RUN_CARD, TABLES
 
-IMAGES = {"coadd": "deepCoadd_reference", "latent": "deepCoadd_latent", "restored": "deepCoadd_restored"}
-HALVES = {name: f"deepCoadd_latent_{name}" for name in ("first_half", "second_half")}
-TABLES = {"points": "deepCoadd_latent_points", "light_curves": "deepCoadd_latent_light_curves"}
-RUN_CARD = "IMM_RUN"
 _PLANES = "NO_DATA", "SAT", "CLIPPED"
 
 
@@ -33,6 +31,20 @@ def export(
     butler: Butler, band: str, directory: Path, config: Any, ingested: Sequence[Ingested], run_key: str
 ) -> tuple[Path, Verdict]:
     """Write a band's results from the Butler's default collections; return the picture and the verdict."""
+    # No file takes its place before all are written, so a full disk leaves no mix of two runs.
+    with contextlib.ExitStack() as files:
+        return _export(butler, band, directory, config, ingested, run_key, files)
+
+
+def _export(
+    butler: Butler,
+    band: str,
+    directory: Path,
+    config: Any,
+    ingested: Sequence[Ingested],
+    run_key: str,
+    files: contextlib.ExitStack,
+) -> tuple[Path, Verdict]:
     options, inputs = config.solver_options(), _input_table(butler, band, ingested)
     reports = [butler.get(ref)["imagemm"] for ref in _patches(butler, "imagemm_metadata", band)]
     reports = [report for report in reports if "verdict" in report]
@@ -51,8 +63,9 @@ def export(
         hdus[0].header.update(cards)
         # A table's file holds no other, so that every reader opens the right one.
         more = map(table_hdu, provenance, provenance.values()) if name not in TABLES else ()
-        with replacing(directory / f"{name}_{band}.fits") as path:
-            fits.HDUList([*hdus, *more]).writeto(path)
+        fits.HDUList([*hdus, *more]).writeto(
+            files.enter_context(replacing(directory / f"{name}_{band}.fits"))
+        )
 
     images, names = {}, IMAGES | (HALVES if config.halves else {})
     for name in with_progress(names, len(names), "Writing"):
@@ -68,26 +81,24 @@ def export(
                 fits.ImageHDU(mask, fits.Header(header | planes), name="MASK"),
             ],
         )
-    for name, dataset_type in TABLES.items():
-        if options.fits_points:
-            parts = [butler.get(ref) for ref in _patches(butler, dataset_type, band)]
-            write(
-                name,
-                [
-                    fits.PrimaryHDU(),
-                    table_hdu(name.upper(), astropy.table.vstack(parts, metadata_conflicts="silent")),
-                ],
-            )
-        else:
-            # An earlier run's table would pass for this one's.
-            (directory / f"{name}_{band}.fits").unlink(missing_ok=True)
-    for name in HALVES.keys() - names:
+    tables = TABLES if options.fits_points else {}
+    for name, dataset_type in tables.items():
+        parts = [butler.get(ref) for ref in _patches(butler, dataset_type, band)]
+        write(
+            name,
+            [fits.PrimaryHDU(), table_hdu(name, astropy.table.vstack(parts, metadata_conflicts="silent"))],
+        )
+    shown, halves = (
+        {name: images[name].image for name in IMAGES},
+        [images[n].image for n in HALVES if n in images],
+    )
+    picture = directory / f"comparison_{band}.png"
+    figures.side_by_side(shown, images["coadd"].variance, halves).savefig(
+        files.enter_context(replacing(picture)), dpi=120
+    )
+    # An earlier run's files would pass for this one's.
+    for name in (HALVES | TABLES).keys() - names - tables.keys():
         (directory / f"{name}_{band}.fits").unlink(missing_ok=True)
-    halves = [images[name].image for name in HALVES if name in images]
-    with replacing(picture := directory / f"comparison_{band}.png") as path:
-        figures.side_by_side(
-            {name: images[name].image for name in IMAGES}, images["coadd"].variance, halves
-        ).savefig(path, dpi=120)
     return picture, verdict
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ from ..errors import InputError, is_io_failure
 from ..geometry import Box, Wcs, pixel_sides, unit_vectors
 from ..inputs import lsst_images, patch_grid, timing
 from ..inputs.ast_wcs import AstWcs, parse_wcs
+from ..inputs.compression import precompressed
 from ..progress import with_progress
 from ..registration.placement import check_not_singular
-from .grids import Footprint, GridRequest
+from .grid_request import GridRequest
+from .grids import Footprint, resolve
 from .sources import INSTRUMENT, VISIT_LIMIT, Source, digest
 
 _LOG = logging.getLogger(__name__)
@@ -51,8 +54,12 @@ def ingest(
     skymap: str,
     request: GridRequest,
     overwrite: bool,
+    staging: Path | None = None,
 ) -> list[Ingested]:
-    """Ingest what is not there yet, and say what became of each source. An unusable one is skipped."""
+    """Ingest what is not there yet, and say what became of each source. An unusable one is skipped.
+
+    With a ``staging`` directory on the repository's disk, images are not compressed, which is quicker.
+    """
     butler.collections.register(collection)
     for name, dimensions, storage_class in (
         ("calexp", ("instrument", "visit", "detector"), "VisitImage"),
@@ -81,7 +88,7 @@ def ingest(
         frame = image.sky_projection.pixel_frame
         visit = int(source.fingerprint, 16) % VISIT_LIMIT if frame.visit is None else frame.visit
         results.append(Ingested(source.name, visit, frame.detector, ""))
-        added += _put(butler, source, image, results[-1], _region(wcs, box), collection, overwrite)
+        added += _put(butler, source, image, results[-1], _region(wcs, box), collection, overwrite, staging)
     if not footprints:
         raise InputError(f"No input is usable. {failures[0]}")
     _LOG.info(
@@ -107,6 +114,7 @@ def _put(
     region: Any,
     collection: str,
     overwrite: bool,
+    staging: Path | None,
 ) -> bool:
     """Store an exposure; return whether it was new."""
     _, visit, detector, _ = entry
@@ -124,13 +132,17 @@ def _put(
     image.metadata[_FINGERPRINT] = source.fingerprint
     with butler.transaction():
         _register_dimensions(butler, data_id, image.band, region, lsst_images.timing_of(image))
-        if source.file is None:
-            butler.put(image, "calexp", data_id, run=collection)
-        else:
-            ref = DatasetRef(
-                butler.get_dataset_type("calexp"), butler.registry.expandDataId(data_id), collection
-            )
+        ref = DatasetRef(butler.get_dataset_type("calexp"), butler.registry.expandDataId(data_id), collection)
+        if source.file is not None:
             butler.ingest(FileDataset(source.file.resolve().as_uri(), ref), transfer="copy")
+        elif staging is None:
+            with precompressed(image):
+                butler.put(image, ref)
+        else:
+            with tempfile.TemporaryDirectory(dir=staging, prefix=".") as directory:
+                path = Path(directory, "calexp.fits").resolve()
+                image.write(str(path), compression_options=dict.fromkeys(("image", "variance", "mask")))
+                butler.ingest(FileDataset(path.as_uri(), ref), transfer="move")
     return True
 
 
@@ -184,7 +196,7 @@ def _ensure_grid(
     ):
         stored = [butler.get(ref) for ref in refs]
         header, whole = stored[0]["wcs"], patch_grid.whole_box(stored)
-        if request != GridRequest() and (request.resolve(footprints), len(list(request.patches(whole)))) != (
+        if request != GridRequest() and (resolve(request, footprints), len(list(request.patches(whole)))) != (
             (header, whole),
             len(refs),
         ):
@@ -197,7 +209,7 @@ def _ensure_grid(
                 "%d exposures lie outside the existing grid %r; --skymap makes a new one.", outside, skymap
             )
         return
-    header, whole = request.resolve(footprints)
+    header, whole = resolve(request, footprints)
     wcs, patches, tract = (
         AstWcs.like(parse_wcs(header), whole),
         list(request.patches(whole)),

@@ -1,6 +1,8 @@
 """The commands and their options. Each imports what it needs when it runs, so that help is quick."""
 
+import atexit
 import dataclasses
+import gc
 import logging
 import os
 import sys
@@ -18,6 +20,7 @@ from ..options import Options, SolverOptions
 from ..patch_options import PatchOptions, parse_setting
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_COLLECT_AFTER = 50_000
 _POSITIVE = click.IntRange(min=1)
 _GRID_FIELDS = ("like", "center", "size", "pixel_scale", "patch_size")
 
@@ -117,7 +120,7 @@ def _overrides(config: list[str]) -> dict[str, str]:
 
 
 def _grid_request(options: dict[str, Any]) -> Any:
-    from .grids import GridRequest
+    from .grid_request import GridRequest
 
     return GridRequest(**{name: options.pop(name) for name in _GRID_FIELDS})
 
@@ -156,13 +159,14 @@ def ingest(
     **grid: Any,
 ) -> None:
     """Put exposures into the Butler repository REPO, making it and a patch grid if need be."""
-    _show_progress()
-    from . import ingest as steps
     from .sources import find_sources
 
-    sources = find_sources(inputs, sky_subtracted)
+    request, sources = _grid_request(grid), find_sources(inputs, sky_subtracted)
+    _show_progress()
+    from . import ingest as steps
+
     with steps.open_repository(repo) as butler:
-        steps.ingest(butler, sources, collection, skymap, _grid_request(grid), overwrite)
+        steps.ingest(butler, sources, collection, skymap, request, overwrite)
     click.echo(f"The exposures are in the collection {collection} of {repo}")
 
 
@@ -183,10 +187,7 @@ def run(
     **options: Any,
 ) -> None:
     """Restore exposures, and write the latent, restored and coadded images as FITS and PNG."""
-    _show_progress()
-    from ..engine.workers import available_cores
-    from .run import make_pipeline
-    from .run import run as run_all
+    from .job import Job, check_settings
     from .sources import find_sources
 
     request, defaults = _grid_request(options), vars(SolverOptions())
@@ -194,9 +195,15 @@ def run(
     if given:
         settings["point_ra"], settings["point_dec"] = map(list, zip(*given, strict=True))
     settings |= _overrides(config) | ({"halves": True} if halves else {})
-    cores = cores or available_cores()
-    make_pipeline(settings)
-    results = run_all(find_sources(inputs, sky_subtracted), output, request, settings, cores, overwrite)
+    check_settings(settings)
+    job = Job(find_sources(inputs, sky_subtracted), request, settings, output)
+    if not overwrite:
+        job.refuse_overwriting()
+    _show_progress()
+    from ..engine.workers import available_cores
+    from .run import run as run_all
+
+    results = run_all(job, cores or available_cores())
     for picture, _ in results.values():
         click.echo(f"The picture is {picture}; the FITS images are beside it.")
     for band, (_, verdict) in results.items():
@@ -302,6 +309,7 @@ def compare(repo: str, collections: str, output: Path, where: str, label: str, o
 )
 def simulate(output: Path, size: int, visits: int, bands: list[str], seed: int) -> None:
     """Simulate a survey: visit-*.fits, one for each detector, and truth.fits."""
+    refuse_existing([output / "truth.fits", *output.glob("visit-*.fits")], "Choose another directory.")
     _show_progress()
     import numpy as np
 
@@ -309,7 +317,6 @@ def simulate(output: Path, size: int, visits: int, bands: list[str], seed: int) 
     from ..simulation.scene import Scene
     from ..simulation.survey import Survey
 
-    refuse_existing([output / "truth.fits", *output.glob("visit-*.fits")], "Choose another directory.")
     output.mkdir(parents=True, exist_ok=True)
     scene = Scene.random(size, np.random.default_rng(seed))
     for band in dict.fromkeys(bands):
@@ -328,6 +335,9 @@ def path() -> None:
 
 def main() -> None:
     """Run a command; a failure is one line."""
+    # The libraries make millions of objects that live to the end, and each collection would visit them all.
+    gc.set_threshold(_COLLECT_AFTER, 10, 1000)
+    atexit.register(gc.freeze)
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for name in ("lsst.imagemm", "imagemm"):
         logging.getLogger(name).setLevel(logging.INFO)

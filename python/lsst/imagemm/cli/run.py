@@ -1,7 +1,6 @@
 """``imagemm run``: from files to files, through a repository of its own."""
 
-import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,32 +8,21 @@ from lsst.daf.butler import CollectionType
 from lsst.pipe.base import Pipeline
 
 from ..errors import InputError
-from ..files import refuse_existing, resource_dir
-from ..inputs.fits import open_fits
+from ..files import resource_dir
 from ..tasks.imagemm import ImageMMConfig
 from ..verdict import Verdict
 from .execution import execute
-from .export import HALVES, IMAGES, RUN_CARD, TABLES, export
-from .grids import GridRequest
+from .export import export
 from .ingest import ingest, open_repository
-from .sources import Source, digest
+from .job import IMAGES, Job
 
 RESULTS = "imagemm/results"
-_RECIPE = 3
-"""Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 
-def make_pipeline(settings: Mapping[str, Any]) -> tuple[Pipeline, ImageMMConfig]:
+def _pipeline(settings: Mapping[str, Any]) -> tuple[Pipeline, ImageMMConfig]:
     """Return the pipeline with some fields of its config set, and that config; refuse a wrong one."""
-    pipeline, fields = (
-        Pipeline.from_uri(resource_dir() / "pipelines" / "native.yaml"),
-        list(ImageMMConfig._fields),
-    )
+    pipeline = Pipeline.from_uri(resource_dir() / "pipelines" / "native.yaml")
     for key, value in settings.items():
-        if key.partition(".")[0] not in fields:
-            near = difflib.get_close_matches(key.lower(), fields, 3, 0.5) or [f for f in fields if key in f]
-            hint = f"Did you mean {' or '.join(near)}?" if near else f"Its fields are {', '.join(fields)}."
-            raise InputError(f"ImageMMConfig has no field {key!r}. {hint}")
         pipeline.addConfigOverride("imagemm", key, value)
     # The exported files name their inputs from that table.
     pipeline.addConfigOverride("imagemm", "write_visit_table", True)
@@ -45,33 +33,13 @@ def make_pipeline(settings: Mapping[str, Any]) -> tuple[Pipeline, ImageMMConfig]
     return pipeline, config
 
 
-def run(
-    sources: Sequence[Source],
-    directory: Path,
-    request: GridRequest,
-    settings: Mapping[str, Any],
-    cores: int,
-    overwrite: bool,
-) -> dict[str, tuple[Path, Verdict]]:
+def run(job: Job, cores: int) -> dict[str, tuple[Path, Verdict]]:
     """Ingest, restore and export; return each band's picture and verdict. Finished work is kept."""
-    pipeline, config = make_pipeline(settings)
-    # Collections are named by what went into them, so a repeat finds its own work and no other's.
-    inputs_key = digest(_RECIPE, sorted(source.fingerprint for source in sources), *vars(request).values())[
-        :12
-    ]
-    run_key = digest(inputs_key, sorted(settings.items()))[:12]
-    if not overwrite:
-        pattern = [f"{name}_*.fits" for name in IMAGES | HALVES | TABLES]
-        refuse_existing(
-            path for glob in pattern for path in directory.glob(glob) if _made_by(path) != run_key
-        )
-        ours = {path.stem.removeprefix("coadd_") for path in directory.glob("coadd_*.fits")}
-        pictures = directory.glob("comparison_*.png")
-        refuse_existing(path for path in pictures if path.stem.removeprefix("comparison_") not in ours)
+    (pipeline, config), (inputs_key, run_key), directory = _pipeline(job.settings), job.keys, job.directory
     inputs, results = f"imagemm/inputs/{inputs_key}", f"imagemm/runs/{run_key}"
     directory.mkdir(parents=True, exist_ok=True)
     with open_repository(str(directory / "repo")) as butler:
-        ingested = ingest(butler, sources, inputs, f"imagemm_{inputs_key}", request, overwrite=False)
+        ingested = ingest(butler, job.sources, inputs, f"imagemm_{inputs_key}", job.request, False, directory)
         execute(butler, pipeline, [inputs], results, "", cores)
         butler.registry.refresh()
         butler.collections.register(RESULTS, CollectionType.CHAINED)
@@ -82,11 +50,3 @@ def run(
         bands = sorted({str(ref.dataId["band"]) for ref in refs})
         finished = butler.clone(collections=RESULTS)
         return {band: export(finished, band, directory, config, ingested, run_key) for band in bands}
-
-
-def _made_by(path: Path) -> str | None:
-    try:
-        with open_fits(path) as hdus:
-            return hdus[0].header.get(RUN_CARD)
-    except InputError:
-        return None

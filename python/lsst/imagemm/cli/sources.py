@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import importlib
 import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,18 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from lsst.images import VisitImage
-from lsst.images.serialization import read_archive
-
-from ..errors import InputError, is_io_failure
-from ..inputs import lsst_images
-from ..inputs.afw_files.exposure import read_exposure, read_identity
+from ..errors import InputError
 from ..inputs.fits import FitsName, open_fits
 from ..inputs.plain import cards
 from ..inputs.plain.exposure_list import ListedExposure, read_list
-from ..inputs.plain.frames import read_frame
 from ..limits import check_frame_count
-from ..progress import with_progress
 
 _LOG = logging.getLogger(__name__)
 
@@ -38,7 +32,9 @@ class Source:
     fingerprint: str
     """Changes with the contents of any of its files, and with its settings."""
 
-    load: Callable[[], VisitImage]
+    load: Callable[[], Any]
+    """Returns its ``VisitImage``."""
+
     file: Path | None = None
     """Set if the Butler can take the file as it is."""
 
@@ -48,13 +44,24 @@ def digest(*parts: Any) -> str:
     result = hashlib.sha256()
     for part in parts:
         if isinstance(part, Path):
-            with part.open("rb") as file:
-                part = hashlib.file_digest(file, "sha256").hexdigest()
+            status = part.stat()
+            part = _file_digest(part.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         result.update(repr(part).encode())
     return result.hexdigest()
 
 
-def _numbered(*parts: Any) -> int:
+@functools.cache
+def _file_digest(path: Path, *_version: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _loader(name: str, *arguments: Any) -> Callable[[], Any]:
+    """Put off importing the readers, which import the Butler: a refusal needs neither."""
+    return lambda: getattr(importlib.import_module(".loading", __package__), name)(*arguments)
+
+
+def numbered(*parts: Any) -> int:
     """Number a visit by its image file, so that it is the same visit whenever it is ingested."""
     return int(digest(*parts), 16) % VISIT_LIMIT
 
@@ -69,16 +76,16 @@ def find_sources(paths: Sequence[Path], sky_subtracted: bool) -> list[Source]:
         elif kind == "plain":
             rows.append(ListedExposure(FitsName(path)))
         else:
-            load = _load_calexp if kind == "afw" else _load_visit_image
+            load = _loader("load_calexp" if kind == "afw" else "load_visit_image", path)
             as_is = path if kind == "lsst.images" and path.suffix == ".fits" else None
-            sources.append(Source(str(path), digest(path), functools.partial(load, path), as_is))
+            sources.append(Source(str(path), digest(path), load, as_is))
     check_frame_count(len(sources) + len(rows))
     scales = _common_scales(rows, bool(sources))
-    for row, scale in with_progress(zip(rows, scales, strict=True), len(rows), "Checking"):
+    for row, scale in zip(rows, scales, strict=True):
         files = [part for file in row.files for part in (file.path, file.extension)]
         sky = [] if row.fitted_sky is None else [row.fitted_sky]
         fingerprint = digest(*files, row.weight is None, row.zeropoint, row.band, sky_subtracted, *sky)
-        load = functools.partial(_load_frame, row, sky_subtracted, scale)
+        load = _loader("load_frame", row, sky_subtracted, scale)
         sources.append(Source(str(row.image), fingerprint, load))
     return sources
 
@@ -124,36 +131,3 @@ def _kind(path: Path) -> str:
         # Cutout services keep afw's cards, but not the tables that they point to.
         is_afw = "AR_HDU" in header and any(not hdu.is_image for hdu in hdus)
     return "lsst.images" if "INDXADDR" in header else "afw" if is_afw else "plain"
-
-
-def _load_frame(row: ListedExposure, sky_subtracted: bool, scale: tuple[float, str] | None) -> VisitImage:
-    detector, band = read_frame(row, sky_subtracted, scale)
-    visit = _numbered(row.image.path, row.image.extension)
-    return lsst_images.to_visit_image(detector, instrument=INSTRUMENT, visit=visit, detector=0, band=band)
-
-
-def _load_calexp(path: Path) -> VisitImage:
-    source = read_exposure(path)
-    source.require()
-    band, visit, detector = read_identity(path)
-    if band is None:
-        raise InputError("It has no filter.")
-    visit = visit or _numbered(path)
-    return lsst_images.to_visit_image(
-        source, instrument=INSTRUMENT, visit=visit, detector=detector or 0, band=band
-    )
-
-
-def _load_visit_image(path: Path) -> VisitImage:
-    try:
-        image = read_archive(path)
-        if isinstance(image, VisitImage):
-            lsst_images.from_components(lsst_images.components_of(image)).require()
-            return image
-    except InputError:
-        raise
-    except Exception as error:  # A damaged file fails in whatever way its reader does.
-        if is_io_failure(error):
-            raise
-        raise InputError(f"It cannot be read, and may be truncated: {error}") from error
-    raise InputError(f"It is a {type(image).__name__}, not a VisitImage.")

@@ -68,7 +68,10 @@ def as_variance(plane: np.ndarray, role: str, image: np.ndarray, bad: np.ndarray
                 factor = scatter.summed / typical ** powers[role]
                 remark = f"its {role} plane is far from the pixels' scatter; variance scaled by {factor:.3g}"
     with np.errstate(all="ignore"):
-        return np.where(plane > 0, factor * plane.astype(float) ** powers[role], np.nan), remark
+        variance = plane.astype(np.result_type(plane, np.float32), copy=False) ** powers[role]
+        variance *= factor
+    variance[~(plane > 0)] = np.nan
+    return variance, remark
 
 
 _NOUNS = {"variance": "a variance", "error": "a standard deviation", "weight": "an inverse variance"}

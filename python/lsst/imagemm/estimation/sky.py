@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.interpolate
 import scipy.ndimage
-import scipy.stats
+import scipy.special
 
 _BOX = 128
 _DARK = 5.0
@@ -28,7 +28,9 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
         return np.full(image.shape, np.median(image[~bad]), np.float32)
 
     def floor(values: np.ndarray) -> float:
-        return float(np.percentile(values, _DARK) - scipy.stats.norm.ppf(_DARK / 100) * error)
+        rank, part = divmod((len(values) - 1) * _DARK / 100, 1)
+        low, high = np.sort(values)[[int(rank), min(int(rank) + 1, len(values) - 1)]]
+        return float(low + part * (high - low) - scipy.special.ndtri(_DARK / 100) * error)
 
     surface = np.zeros(blocks.shape)
     for _ in range(2):
@@ -41,7 +43,9 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
         known = np.isfinite(values := left[row, column])
         free = values[known & ~sources[row, column]]
         if len(free) > (1 - _CROWDED) * known.sum() and len(free) >= 8:
-            mesh[j, i] = free[np.abs(free - np.median(free)) <= 3.5 * max(error, free.std())].mean()
+            mesh[j, i] = free[
+                np.abs(free - np.sort(free)[len(free) // 2]) <= 3.5 * max(error, free.std())
+            ].mean()
     if min(mesh.shape) >= 3:
         typical = scipy.ndimage.median_filter(mesh, 3, mode="nearest")
         mesh = mesh.clip(typical - error, typical + error)
@@ -58,10 +62,10 @@ def block_means(image: np.ndarray, bad: np.ndarray, step: int) -> np.ndarray:
     rows, columns = (side // step * step for side in image.shape)
 
     def sums(plane: np.ndarray) -> np.ndarray:
-        strips = plane[:rows, :columns].reshape(rows // step, step, columns).sum(axis=1)
-        return np.sum([strips[:, first::step] for first in range(step)], axis=0)
+        strips = plane[:rows, :columns].reshape(rows // step, step, columns).sum(axis=1, dtype=plane.dtype)
+        return sum((strips[:, first::step] for first in range(1, step)), strips[:, ::step])
 
-    total, count = sums(np.where(bad, 0, image)), sums(~bad)
+    total, count = sums(np.where(bad, 0, image)), sums((~bad).view(np.uint8))
     return total / np.where(count > 0.7 * step**2, count, np.nan)
 
 
@@ -99,7 +103,9 @@ def _lower_surface(blocks: np.ndarray, floor: Callable[[np.ndarray], float], err
         )
         kept = left < 1.5 * spread
     y, x = (np.arange(side) / side for side in blocks.shape)
-    return np.sum([term * np.outer(y**j, x**i) for term, (j, i) in zip(terms, powers, strict=True)], axis=0)
+    return np.transpose([term * y**j for term, (j, _) in zip(terms, powers, strict=True)]) @ [
+        x**i for _, i in powers
+    ]
 
 
 def _sources(left: np.ndarray, error: float) -> np.ndarray:
@@ -108,8 +114,9 @@ def _sources(left: np.ndarray, error: float) -> np.ndarray:
     bright = left > 3.5 * error
     sources = scipy.ndimage.maximum_filter(bright, 3)
     for side in (5, 15, 45):
-        if (cores := scipy.ndimage.minimum_filter(bright, side)).any():
-            sources |= scipy.ndimage.maximum_filter(cores, 3 * side)
+        if not (cores := scipy.ndimage.minimum_filter(bright, side)).any():
+            break
+        sources |= scipy.ndimage.maximum_filter(cores, 3 * side)
     return sources
 
 

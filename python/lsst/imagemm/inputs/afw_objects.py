@@ -122,9 +122,8 @@ def from_exposure(exposure: Any) -> Detector:
     parts = _calibrations(
         exposure.wcs, exposure.psf, info.getApCorrMap(), exposure.photoCalib, info.getValidPolygon()
     )
-    return Detector(
-        box=whole, read=read, is_calibrated=exposure.metadata.get("BUNIT") == "nJy", **vars(parts)
-    )
+    detector = Detector(box=whole, read=read, **vars(parts))
+    return detector.in_njy() if exposure.metadata.get("BUNIT") == "nJy" else detector
 
 
 def from_handle(handle: Any) -> Detector:

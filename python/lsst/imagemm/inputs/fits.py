@@ -103,7 +103,8 @@ class FitsName:
                     f"{self} is a cube of shape {shape}, not one image in one band. Save each plane apart."
                 )
             check_image_shape(shape, str(self))
-            return hdu.data.reshape(shape), hdu.header, hdus[0].header
+            pixels = hdu.data.reshape(shape)
+            return pixels.astype(pixels.dtype.newbyteorder("="), copy=False), hdu.header, hdus[0].header
 
     def cards(self) -> dict[str, Any]:
         """Return the image's cards, with the primary header's beneath them."""

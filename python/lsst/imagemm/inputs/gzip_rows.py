@@ -1,4 +1,4 @@
-"""A short cut through the Butler's default compression: lossless GZIP_2, a tile to a row.
+"""A short cut through the Butler's default compression: lossless GZIP_2, a tile to a row; or none.
 
 It is several times as fast as lsst.images' reader, and may run in any thread.
 """
@@ -25,26 +25,46 @@ def reader(path: str) -> Callable[[tuple[slice, slice]], Pixels] | None:
     """Return what reads parts of an lsst.images FITS file; `None` if it is stored in any other way."""
     with astropy.io.fits.open(path, disable_image_compression=True, memmap=False) as hdus:
         names = [hdu.name for hdu in hdus]
-        if not all(names.count(name) == 1 and _is_plain(hdus[name], bits) for name, bits in _PLANES.items()):
+        if not all(names.count(name) == 1 and _is_simple(hdus[name], bits) for name, bits in _PLANES.items()):
             return None
-        tables = [_Table.locate(path, hdus[name]) for name in _PLANES]
+        tables = [(_Rows if hdus[name].is_image else _Table).locate(path, hdus[name]) for name in _PLANES]
         header = hdus["MASK"].header
         planes = {name: header[f"MSKM{key[4:]}"] for key, name in header.items() if key.startswith("MSKN")}
     bits = {TO_AFW.get(name, name): value.bit_length() - 1 for name, value in planes.items()}
 
     def read(part: tuple[slice, slice]) -> Pixels:
-        image, variance, mask = (table.inflate(*part) for table in tables)
+        image, variance, mask = (table.read(*part) for table in tables)
         return Pixels.with_bits(image.view("<f4"), variance.view("<f4"), mask.view("<i4"), bits)
 
     return read
 
 
-def _is_plain(hdu: Any, bits: int) -> bool:
+def _is_simple(hdu: Any, bits: int) -> bool:
     header = hdu.header
     layout = [header.get(key) for key in ("ZCMPTYPE", "ZBITPIX", "ZNAXIS", "ZTILE1", "ZTILE2", "TFIELDS")]
     scaled = any(key in header for key in ("BSCALE", "BZERO", "ZSCALE", "ZZERO"))
+    if hdu.is_image:
+        return (header["BITPIX"], header["NAXIS"]) == (bits, 2) and not scaled
     is_bytes = str(header.get("TFORM1")).lstrip("1").startswith(("PB", "QB"))
     return layout == ["GZIP_2", bits, 2, header.get("ZNAXIS1"), 1, 1] and is_bytes and not scaled
+
+
+class _Rows(NamedTuple):
+    """Where a plane that is not compressed is."""
+
+    path: str
+    start: int
+    shape: tuple[int, int]
+
+    @classmethod
+    def locate(cls, path: str, hdu: Any) -> Self:
+        return cls(path, hdu.fileinfo()["datLoc"], hdu.shape)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """Return little-endian words."""
+        (first, last, _), width = rows.indices(self.shape[0]), self.shape[1]
+        words = np.fromfile(self.path, ">u4", (last - first) * width, offset=self.start + 4 * first * width)
+        return words.reshape(last - first, width)[:, columns].astype("<u4")
 
 
 class _Table(NamedTuple):
@@ -65,7 +85,7 @@ class _Table(NamedTuple):
         spans[:, 1] += start + header.get("THEAP", entries.nbytes)
         return cls(path, header["ZNAXIS1"], spans)
 
-    def inflate(self, rows: slice, columns: slice) -> np.ndarray:
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
         """Return little-endian bytes. A stored row has its pixels' first bytes, then their second, etc."""
         spans = self.spans[rows]
         result = np.empty((len(spans), len(range(self.width)[columns]), 4), np.uint8)

@@ -147,7 +147,8 @@ def make_mask(planes: dict[str, np.ndarray], box: Box) -> lsst.images.Mask:
     schema = lsst.images.MaskSchema([lsst.images.MaskPlane(name, f"The {name} plane.") for name in names])
     mask = lsst.images.Mask(schema=schema, bbox=to_images_box(box))
     for name, flags in zip(names, planes.values(), strict=True):
-        mask.set(name, flags)
+        bit = schema.bit(name)
+        mask.array[..., bit.index] |= flags * bit.mask
     return mask
 
 
@@ -169,8 +170,8 @@ def to_visit_image(
         raise InputError(f"Its PSF cannot be used: {error}") from error
     with np.errstate(all="ignore"):
         image, variance = (
-            (pixels.image * scale).astype(np.float32),
-            (pixels.variance * scale * scale).astype(np.float32),
+            (pixels.image * scale).astype(np.float32, copy=False),
+            (pixels.variance * scale**2).astype(np.float32, copy=False),
         )
     begin, end = timing.span(source.timing)
     result = lsst.images.VisitImage(

@@ -19,11 +19,11 @@ from ..errors import InputError, NoUsableInputError
 from ..geometry import Box, Grid
 from ..inputs import handles, patch_grid
 from ..inputs.afw_objects import AfwWcs, from_afw_box
+from ..inputs.compression import precompressed
 from ..inputs.datasets import Datasets
 from ..options import SolverOptions
 from ..progress import with_progress
 from ..registration.tiling import Tiling
-from .compression import precompressed
 from .exposures import PATCH, ExposureConfig, ExposureConnections, check_environment
 from .fields import field
 from .products import products

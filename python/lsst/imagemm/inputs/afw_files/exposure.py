@@ -43,13 +43,10 @@ def read_exposure(path: Source, ignore: Collection[str] = ()) -> Detector:
     if parts["to_njy"] is None:
         parts["to_njy"] = from_zero_flux(primary.get("FLUXMAG0"))
 
-    return Detector(
-        box=whole,
-        read=pixel_reader(path, whole),
-        is_calibrated=header.get("BUNIT", primary.get("BUNIT")) == "nJy",
-        timing=timing.from_header(primary),
-        **parts,
+    detector = Detector(
+        box=whole, read=pixel_reader(path, whole), timing=timing.from_header(primary), **parts
     )
+    return detector.in_njy() if header.get("BUNIT", primary.get("BUNIT")) == "nJy" else detector
 
 
 def pixel_reader(path: Source, whole: Box) -> Callable[[Box], Pixels]:

@@ -34,7 +34,7 @@ def read_frame(
     pixels, header, primary = row.image.read("image")
     name, header_cards = row.image.path.name, {**primary, **header}
     with np.errstate(over="ignore"):
-        image = np.array(pixels, np.float32, order="C")
+        image = np.require(pixels, np.float32, "CW")
     if cards.names_mosaic(header_cards) or flaws.is_mosaic(image):
         raise InputError(
             "It is a Bayer mosaic, with pixels of three colours. Split it into a frame for each colour."
@@ -108,13 +108,14 @@ def _remove_sky(
         _LOG.info("%s: no variance given; estimated a noise of %.4g.", name, sigma)
     else:
         variance, remark = noise.as_variance(*stated, image, bad)
-        sample = variance[::3, ::3][~bad[::3, ::3]]
+        step = max(3, min(image.shape) // 256)
+        sample = variance[::step, ::step][~bad[::step, ::step]]
         sigma = float(np.sqrt(np.median(sample if sample.size else variance[~bad])))
         if remark:
             _LOG.warning("%s: %s.", name, remark)
     if level is None:
         estimate = sky.estimate_sky(image, bad, sigma)
-        _LOG.info("%s: estimated and removed a sky of %.5g.", name, np.median(estimate[::8, ::8]))
+        _LOG.info("%s: estimated and removed a sky of %.5g.", name, np.median(estimate[::32, ::32]))
     image -= estimate if level is None else np.float32(level)
     if stated is None:
         variance = np.full(image.shape, sigma**2, np.float32)

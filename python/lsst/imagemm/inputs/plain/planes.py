@@ -23,7 +23,7 @@ def read_mask(
 ) -> tuple[np.ndarray, dict[str, int]]:
     """Return planes by name if the header names them; otherwise anything but zero is BAD."""
     if (file := row.mask or own.get("mask")) is None:
-        return np.zeros(shape, np.int64), {"BAD": 0}
+        return np.zeros(shape, np.uint8), {"BAD": 0}
     mask, header = _read(file, "mask", shape)
     if bits := mask_bits(header):
         mask = mask.astype(np.int64)
@@ -33,8 +33,8 @@ def read_mask(
         return mask & sum({1 << bit for bit in bits.values()}), bits
     if cards.get("TELESCOP") == "JWST" and header.get("EXTNAME") == "DQ":
         # Its other bits only inform.
-        return mask.astype(np.int64) & 1, {"BAD": 0}
-    return (mask != 0).astype(np.int64), {"BAD": 0}
+        return (mask.astype(np.int64) & 1).astype(np.uint8), {"BAD": 0}
+    return (mask != 0).astype(np.uint8), {"BAD": 0}
 
 
 def read_noise_plane(

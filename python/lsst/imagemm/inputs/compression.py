@@ -1,4 +1,4 @@
-"""Compressing a ``CellCoadd`` for the Butler, whose own gzip level is the slowest and gains little."""
+"""Compressing lsst.images' types for the Butler, whose own gzip level is the slowest and gains little."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,24 +7,25 @@ from typing import Any
 import astropy.io.fits
 import numpy as np
 
-from ..inputs import gzip_rows
+from . import gzip_rows
 
 
 @contextlib.contextmanager
-def precompressed(coadd: Any) -> Iterator[None]:
-    """Have a write within the context use lossless planes that are compressed here."""
+def precompressed(image: Any) -> Iterator[None]:
+    """Have a write of a ``CellCoadd`` or a ``VisitImage`` use lossless planes that are compressed here."""
     from lsst.images.fits import FitsOpaqueMetadata, PrecompressedImage
 
-    cell, bounds = tuple(coadd.grid.cell_shape), coadd.psf.bounds
-    psfs = np.array([coadd.psf[index].array for index in bounds.cell_indices()])
-    psfs = psfs.reshape(bounds.subgrid_size.i, bounds.subgrid_size.j, *psfs.shape[1:])
-    planes = {
-        "IMAGE": PrecompressedImage(*_compress(coadd.image.array, cell)),
-        "VARIANCE": PrecompressedImage(*_compress(coadd.variance.array, cell)),
-        "PSF": PrecompressedImage(*_compress(psfs, (1, *psfs.shape[1:]))),
-    }
+    is_coadd = hasattr(image, "grid")
+    tile = tuple(image.grid.cell_shape) if is_coadd else (1, image.image.array.shape[1])
+    parts = {"IMAGE": (image.image.array, tile), "VARIANCE": (image.variance.array, tile)}
+    if is_coadd:
+        bounds = image.psf.bounds
+        psfs = np.array([image.psf[index].array for index in bounds.cell_indices()])
+        psfs = psfs.reshape(bounds.subgrid_size.i, bounds.subgrid_size.j, *psfs.shape[1:])
+        parts["PSF"] = psfs, (1, *psfs.shape[1:])
+    planes = {name: PrecompressedImage(*_compress(*part)) for name, part in parts.items()}
     # lsst.images has no public setter. Should it rename this, the Butler compresses as usual.
-    coadd._opaque_metadata = FitsOpaqueMetadata(precompressed=planes)
+    image._opaque_metadata = FitsOpaqueMetadata(precompressed=planes)
     try:
         yield
     finally:

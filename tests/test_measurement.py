@@ -1,0 +1,114 @@
+"""ImageMM's images in the hands of the stack's own tasks and types."""
+
+import importlib.util
+
+import numpy as np
+import pytest
+from lsst.daf.butler import Butler
+
+from lsst.imagemm.inputs.afw_files.exposure import read_exposure
+from lsst.imagemm.inputs.afw_objects import from_exposure
+from lsst.imagemm.simulation.scene import Scene
+from lsst.imagemm.simulation.survey import Survey
+
+from .helpers import ROOT, imagemm, needs_afw, pipetask_command, run_task, shell
+from .test_stack_repository import INPUTS, PATCH
+
+needs_pipe_tasks = pytest.mark.skipif(
+    importlib.util.find_spec("lsst.pipe.tasks") is None, reason="needs the Science Pipelines' pipe_tasks"
+)
+
+
+def test_a_cell_coadd_records_its_inputs_and_their_edges(survey, survey_repo):
+    with run_task(survey_repo, max_iter=1) as get:
+        restored, visits = get("deepCoadd_restored"), get("deepCoadd_latent_visits")
+    inputs, shares = restored.provenance.inputs, restored.provenance.contributions
+    assert len(inputs) == visits["used"].sum() and restored.patch.inner_bbox == restored.bbox
+    # Each visit covers the one cell, but for the gaps of 12 pixels between its detectors.
+    covered = [shares["overlap_fraction"][shares["visit"] == visit].sum() for visit in set(inputs["visit"])]
+    assert len(covered) == 8 and min(covered) > 0.75 and max(covered) <= 1
+    edges, transform = restored.mask.get("SENSOR_EDGE"), restored.sky_projection.pixel_to_sky_transform
+    crossed = np.zeros_like(edges)
+    for visit in range(1, 9):
+        for _, detector in survey.detectors(visit):
+            ra, dec = detector.wcs.pixel_to_sky(*detector.box.outline(400))
+            x, y = np.rint(transform.apply_inverse(x=ra, y=dec)).astype(int)
+            inside = (np.minimum(x, y) >= 0) & (np.maximum(x, y) < 128)
+            crossed[y[inside], x[inside]] = True
+    assert edges[crossed].all() and 3 * crossed.sum() > 0.5 * edges.sum() > 0
+    assert restored.mask.get("INEXACT_PSF")[edges].all()
+
+
+@needs_afw
+@pytest.mark.parametrize("factor", [1, 2])
+@pytest.mark.parametrize("source", ["ingest", "skyMap"])
+def test_a_cell_coadd_converts_to_the_stacks_types(survey_repo, stack_repo, source, factor):
+    from lsst.geom import Point2D
+
+    run = [survey_repo] if source == "ingest" else [stack_repo, "stack.yaml", INPUTS, 1, PATCH]
+    with run_task(*run, output_format="CellCoadd", factor=factor, max_iter=1) as get:
+        coadd = get("deepCoadd_restored")
+    exposure, place = coadd.to_legacy(), Point2D(110.0 * factor, 100.0 * factor)
+    np.testing.assert_array_equal(exposure.image.array, coadd.image.array)
+    theirs, ours = exposure.wcs.pixelToSky(place), coadd.sky_projection.pixel_to_sky(x=place.x, y=place.y)
+    assert (theirs.getRa().asDegrees(), theirs.getDec().asDegrees()) == pytest.approx(
+        (ours.ra.deg, ours.dec.deg), abs=1e-9
+    )
+    assert exposure.psf.computeShape(place).getTraceRadius() == pytest.approx([1, 1.1][factor - 1], rel=0.01)
+    for afw_name, name in (("SAT", "SATURATED"), ("CLIPPED", "CLIPPED"), ("SENSOR_EDGE", "SENSOR_EDGE")):
+        flags = exposure.mask.array & exposure.mask.getPlaneBitMask(afw_name) != 0
+        np.testing.assert_array_equal(flags, coadd.mask.get(name))
+    assert "SATURATED" not in exposure.mask.getMaskPlaneDict()
+    stitched = coadd.to_legacy_cell_coadd().stitch()
+    np.testing.assert_array_equal(stitched.image.array, coadd.image.array)
+
+
+@needs_afw
+@needs_pipe_tasks
+def test_the_stack_measures_the_restored_image(stack_repo, true_stars):
+    shell(*pipetask_command(stack_repo, "stack.yaml", INPUTS, "ours", "-d", PATCH))
+    shell(*pipetask_command(stack_repo, "measure.yaml", f"ours,{INPUTS}", "measured", "-d", PATCH))
+    with Butler.from_config(stack_repo, collections="measured") as butler:
+        sources = butler.get(*butler.query_datasets("restoredCoadd_meas"))
+    sources = sources[(sources["deblend_nChild"] == 0) & ~sources["merge_peak_sky"]].copy(deep=True)
+    assert len(sources) == len(true_stars)
+    for star in true_stars:
+        x, y = star["tract_xy"]
+        source = sources[
+            int(np.hypot(sources["slot_Centroid_x"] - x, sources["slot_Centroid_y"] - y).argmin())
+        ]
+        assert source["base_PsfFlux_instFlux"] == pytest.approx(star["flux_nJy"], rel=0.03)
+        assert source["base_PsfFlux_apCorr"] == 1 and not source["base_PsfFlux_flag_apCorr"]
+        assert 2 <= source["base_InputCount_value"] <= 3
+
+
+@needs_afw
+@needs_pipe_tasks
+def test_detection_on_the_latent_finds_no_false_peaks(tmp_path):
+    from lsst.afw.table import IdFactory
+    from lsst.pipe.tasks.multiBand import DetectCoaddSourcesTask
+
+    survey = Survey(Scene.random(500, np.random.default_rng(5)), 500, seed=5)
+    files = [path for visit in range(1, 11) for path in survey.write_visit(tmp_path, visit)]
+    survey.write_truth(tmp_path / "truth.fits")
+    imagemm("ingest", tmp_path / "repo", *files, "--grid", tmp_path / "truth.fits")
+    with run_task(tmp_path / "repo") as get:
+        latent = get("deepCoadd_latent").to_legacy()
+    config = DetectCoaddSourcesTask.ConfigClass()
+    config.load(ROOT / "config/detect.py")
+    sources = DetectCoaddSourcesTask(config=config).run(latent, IdFactory.makeSimple(), 1).outputSources
+    peaks = np.array([complex(*peak.getF()) for source in sources for peak in source.getFootprint().peaks])
+    truth = survey.scene.components
+    distances = np.abs(peaks[:, None] - truth["x"] - 1j * truth["y"])
+    print("PEAKS", len(peaks), np.sort(distances.min(axis=1))[-8:])
+    assert len(peaks) > 90 and distances.min(axis=1).max() < 3
+
+
+@needs_afw
+def test_aperture_corrections_are_read_as_afw_reads_them(data_dir):
+    from lsst.afw.image import ExposureF
+
+    path, places = data_dir / "afw_reference/real/obs_base_calexp.fits.gz", np.array([[10.0, 60], [20, 3]])
+    ours, theirs = read_exposure(path).aperture, from_exposure(ExposureF(str(path))).aperture
+    assert sorted(ours.names) == sorted(theirs.names)
+    np.testing.assert_allclose(ours.psf_flux(*places), theirs.psf_flux(*places), 1e-9)
