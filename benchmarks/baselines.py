@@ -10,17 +10,16 @@ tf = load_tensorflow()
 
 
 class Baseline:
-    """Algorithms 1 and 3 on the whole image, in one graph, by FFT or by ``tf.nn.conv2d``."""
+    """Algorithms 1 and 3 on the whole image, in one graph, by FFT."""
 
-    def __init__(self, data: Exposures, loss: str, direct: bool = False) -> None:
-        self._huber, self._direct = loss == "huber", direct
+    def __init__(self, data: Exposures, loss: str) -> None:
+        self._huber = loss == "huber"
         self._size, self._side = data.images.shape[-1], data.psfs.shape[-1]
         self._padded = self._size + self._side - 1
         self._length = [scipy.fft.next_fast_len(self._padded, real=True)] * 2
         self._images = tf.constant(np.where(data.good, data.images, 0))
         self._weights = tf.constant(data.good / data.variances)
         psfs = tf.constant(data.psfs, tf.float32)
-        self._filters = tf.transpose(psfs[:, ::-1, ::-1], [1, 2, 0])[:, :, None]
         self._spectra = tf.signal.rfft2d(psfs, self._length)
         self._numerator = self._adjoint(self._weights * self._images)
         median = np.maximum(np.median(data.images, axis=0), 0.01)
@@ -28,17 +27,10 @@ class Baseline:
         self.step = tf.function(self._step)
 
     def _forward(self, latent):
-        if self._direct:
-            return tf.transpose(
-                tf.nn.conv2d(latent[None, ..., None], self._filters, 1, "VALID")[0], [2, 0, 1]
-            )
         full = tf.signal.irfft2d(self._spectra * tf.signal.rfft2d(latent, self._length), self._length)
         return full[:, self._side - 1 : self._padded, self._side - 1 : self._padded]
 
     def _adjoint(self, frames):
-        if self._direct:
-            channels, shape = tf.transpose(frames, [1, 2, 0])[None], [1, self._padded, self._padded, 1]
-            return tf.nn.conv2d_transpose(channels, self._filters, shape, 1, "VALID")[0, ..., 0]
         margin = [self._side - 1, self._length[0] - self._padded]
         spectra = tf.signal.rfft2d(tf.pad(frames, [[0, 0], margin, margin])) * tf.math.conj(self._spectra)
         return tf.signal.irfft2d(tf.reduce_sum(spectra, 0), self._length)[: self._padded, : self._padded]

@@ -1,128 +1,159 @@
-"""Whole patches through ``pipetask run``: time by stage, memory, and their scaling with visits and cores."""
+"""Large repositories and deep patches: a patch's memory, its scratch space, and a cutout's time."""
 
-import concurrent.futures
+import contextlib
 import functools
-import multiprocessing
-import os
-import subprocess
-import sys
+import logging
+import resource
+import shutil
 import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from astropy.io import fits
+from astropy.wcs import WCS
 from lsst.daf.butler import Butler
+from lsst.images import Box as ImagesBox
+from lsst.utils.threads import disable_implicit_threading
 
+from lsst.imagemm import restore_cutout
+from lsst.imagemm.detector import Detector, Exposure, Pixels, constant
+from lsst.imagemm.engine.patch import Patch, restore_patch
+from lsst.imagemm.engine.workers import Workers
 from lsst.imagemm.files import resource_dir
-from lsst.imagemm.simulation.scene import Scene
-from lsst.imagemm.simulation.survey import Survey
+from lsst.imagemm.geometry import Box, Grid
+from lsst.imagemm.inputs.ast_wcs import AstWcs
+from lsst.imagemm.options import SolverOptions
+from lsst.imagemm.patch_options import PatchOptions
+from lsst.imagemm.registration.tiling import Tiling
 
-from .common import print_table
+from . import frames
+from .common import print_table, timed
+from .processes import BIN, cost
+from .registration_speed import tan_header
 
-STAGES = ("register", "start_tensorflow", "corrections", "solve")
-_BIN = Path(sys.executable).parent
-
-
-class Run(NamedTuple):
-    """What one ``pipetask run`` took."""
-
-    seconds: float
-    cpu_seconds: float
-    megabytes: float
-    metadata: dict
+SIZE, VISITS, INPUTS = 4200, 33, "imagemm/inputs"
 
 
-def make_repository(directory: Path, size: int, visits: int) -> Path:
-    """Simulate and ingest a survey with small calibration errors, unless ``directory`` has it already."""
-    repo = directory / f"repo-{size}-{visits}"
-    if not repo.exists():
-        files = directory / f"survey-{size}-{visits}"
-        files.mkdir(parents=True, exist_ok=True)
-        survey = Survey(Scene.random(size, np.random.default_rng(1)), size, miscalibration=0.01)
-        with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            written = pool.map(functools.partial(survey.write_visit, files), range(1, visits + 1))
-            paths = [path for visit in written for path in visit]
-        fits.writeto(
-            files / "grid.fits", np.zeros((size, size), np.uint8), fits.Header(survey.header), overwrite=True
+def make_repository(directory: Path) -> Path:
+    """Ingest visits that each cover a whole patch, unless ``directory`` has them."""
+    if not (repo := directory / "repo").exists():
+        listed, grid = frames.write_frames(directory / "large", SIZE, VISITS)
+        cost(
+            BIN / "imagemm", "ingest", repo, listed, "--grid", grid, "--patch-size", SIZE, "--sky-subtracted"
         )
-        command = [
-            _BIN / "imagemm",
-            "ingest",
-            repo,
-            *paths,
-            "--grid",
-            files / "grid.fits",
-            "--patch-size",
-            str(size),
-        ]
-        subprocess.run(command, check=True, capture_output=True)
-        for path in paths:
-            path.unlink()
+        shutil.rmtree(listed.parent)
     return repo
 
 
-def run_pipetask(repo: Path, cores: int, *options: str) -> Run:
-    """Run the default pipeline as a user would."""
-    run, pipeline = f"benchmark/{time.time_ns()}", resource_dir() / "pipelines" / "native.yaml"
-    command = [
-        _BIN / "pipetask",
-        "--log-level",
-        "WARNING",
-        "run",
-        "-b",
-        repo,
-        "-i",
-        "imagemm/inputs",
-        "--output-run",
-        run,
-    ]
-    command += ["-p", pipeline, "--register-dataset-types", "--cores-per-quantum", str(cores), *options]
-    # A child's peak memory starts at its parent's, so a small process goes between.
-    probe = "import os,sys;_,s,u=os.wait4(os.spawnv(os.P_NOWAIT,sys.argv[1],sys.argv[1:]),0);"
-    probe += "print(u.ru_utime+u.ru_stime,u.ru_maxrss*1024/1e6);sys.exit(s>0)"
-    start = time.perf_counter()
-    output = subprocess.run(
-        [sys.executable, "-c", probe, *map(os.fspath, command)], check=True, stdout=subprocess.PIPE
+def memory(directory: Path, cores: int) -> None:
+    """Run a whole patch at factor 2 through ``pipetask``, within a budget."""
+    repo, run = make_repository(directory), f"benchmark/{time.time_ns()}"
+    pipeline = resource_dir() / "pipelines" / "super_resolved.yaml"
+    options = "--cores-per-quantum", cores, "-c", "imagemm:memory_budget=4000", "--register-dataset-types"
+    spent = cost(
+        BIN / "pipetask", "run", "-b", repo, "-i", INPUTS, "--output-run", run, "-p", pipeline, *options
     )
-    seconds = time.perf_counter() - start
     with Butler.from_config(repo, collections=run) as butler:
-        metadata = butler.get(butler.query_datasets("imagemm_metadata")[0])["imagemm"].to_dict()
-    return Run(seconds, *map(float, output.stdout.split()[-2:]), metadata)
-
-
-def whole_patch(directory: Path, baseline_seconds: float) -> None:
-    """Time 33 visits of a 4200^2 patch against the Huber baseline for 1000^2."""
-    repo = make_repository(directory, 4200, 33)
-    # Two cores run before and after one, so that a drift in the machine's speed shows.
-    first, alone, second = (run_pipetask(repo, cores) for cores in (2, 1, 2))
-    run, scaled = max(first, second, key=lambda run: run.seconds), baseline_seconds * 4.2**2
-    header = ["seconds", "core seconds", "baseline scaled", "ratio (target 0.5)", "peak MB (target 4000)"]
+        notes = butler.get(butler.query_datasets("imagemm_metadata")[0])["imagemm"]
     print_table(
-        "33 visits of 4200^2, the slower of two runs on two cores",
-        header,
-        [[*run[:2], scaled, run.seconds / scaled, run.megabytes]],
+        f"{VISITS} visits of {SIZE}^2 at factor 2, with memory_budget=4000",
+        ["cores", "seconds", "CPU seconds", "peak MB", "scratch MB", "trusted"],
+        [[notes["cores"], *spent, notes["scratch_used"], notes["trusted"]]],
     )
-    stages = {stage: run.metadata[f"seconds_{stage}"] for stage in STAGES}
-    stages["start-up, graph and writing"] = run.seconds - sum(stages.values())
-    print_table("Its stages", ["stage", "seconds"], stages.items())
-    iterations, converged = run.metadata["tile_iterations"], run.metadata["tile_converged"]
-    print(f"  {sum(converged):.0f} of {len(converged)} tiles converged; iterations {np.mean(iterations):.1f}")
-    rows = [
-        [cores, each.seconds, each.cpu_seconds / each.seconds, alone.seconds / each.seconds, each.megabytes]
-        for cores, each in ((2, first), (1, alone), (2, second))
-    ]
-    print_table("By cores", ["cores", "seconds", "cores busy", "speed-up (target 1.6)", "peak MB"], rows)
 
 
-def depth(directory: Path) -> None:
-    """Show that memory follows the budget and time the number of visits."""
-    rows = []
-    for visits in (33, 330):
-        run = run_pipetask(make_repository(directory, 500, visits), 1, "-c", "imagemm:memory_budget=2000")
-        rows.append(
-            [visits, run.seconds, sum(run.metadata[f"seconds_{stage}"] for stage in STAGES), run.megabytes]
+def scratch(directory: Path, cores: int, size: int = 3400, visits: int = 237) -> None:
+    """Run the engine on a deep patch within 8 GB of scratch. Its exposures are made as they are read."""
+    disable_implicit_threading()
+    side, rng = frames.covering(size), np.random.default_rng(1)
+    skies = [frames.blurred_sky(side, fwhm) for fwhm in (2.5, 3.3, 4.1, 5.0)]
+    # Each visit has its own part of one field of noise.
+    noise = frames.NOISE * rng.standard_normal((side + 3 * visits, side + 47 * 16), np.float32)
+    places = [frames.dithered(side, rng) for _ in range(visits)]
+
+    @contextlib.contextmanager
+    def open_visit(visit: int) -> Iterator[Detector]:
+        (sky, psf), (part, header), whole = skies[visit % 4], places[visit], Box(0, 0, side, side)
+
+        def read(box: Box) -> Pixels:
+            light = sky[part][box.within(whole)]
+            spread = np.sqrt(1 + light / np.float32(frames.GAIN * frames.NOISE**2))
+            image = light + spread * noise[3 * visit :, 47 * (visit % 16) :][box.within(whole)]
+            return Pixels.with_bits(
+                image, np.square(frames.NOISE * spread), np.zeros(box.shape, np.uint8), {}
+            )
+
+        wcs = AstWcs.from_header(header)
+        yield Detector(
+            box=whole, read=read, wcs=wcs, psf=lambda x, y: psf, to_njy=constant(1), reads_in_any_thread=True
         )
+
+    exposures = [Exposure(visit, 0, functools.partial(open_visit, visit)) for visit in range(visits)]
+    grid, notes = Grid(AstWcs.from_header(tan_header(size, frames.TURN)), Box(0, 0, size, size)), {}
+    options = PatchOptions(scratch_budget=8000, scratch_dir=directory)
+    patch = Patch(grid=grid, tiling=Tiling(grid.box, options.tile_size, options.tile_overlap), inner=grid.box)
+    workers, start = Workers(cores, owns_process=True), time.process_time()
+    seconds, _ = timed(
+        restore_patch, exposures, patch, SolverOptions(), options, workers, logging.getLogger(), notes
+    )
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
     print_table(
-        "500^2 on one core, with memory_budget=2000", ["visits", "seconds", "in the task", "peak MB"], rows
+        f"{visits} visits of {size}^2 on {cores} cores, with scratch_budget=8000",
+        [
+            "seconds",
+            "CPU seconds",
+            "scratch MB",
+            "passes over the inputs",
+            "peak MB, with the simulation's",
+            "trusted",
+        ],
+        [
+            [
+                seconds,
+                time.process_time() - start,
+                notes["scratch_used"],
+                notes["registration_passes"],
+                megabytes,
+                notes["trusted"],
+            ]
+        ],
+    )
+
+
+def cutout(directory: Path, count: int = 30, turns: int = 3) -> None:
+    """Time a 20" cutout, in turns with the Butler's reading of its boxes and their PSFs."""
+    with Butler.from_config(make_repository(directory), collections=INPUTS) as butler:
+        refs, center = (
+            butler.query_datasets("calexp")[:count],
+            WCS(tan_header(SIZE)).pixel_to_world(1500, 2500),
+        )
+        places = [
+            np.rint(butler.get(ref.makeComponentRef("sky_projection")).sky_to_pixel(center)).astype(int)
+            for ref in refs
+        ]
+
+        def read(half: int) -> None:
+            for ref, (x, y) in zip(refs, places, strict=True):
+                box = ImagesBox.factory[y - half : y + half, x - half : x + half]
+                butler.get(ref, parameters={"bbox": box}).psf.compute_kernel_image(x=x, y=y)
+
+        visits = [ref.dataId["visit"] for ref in refs]
+        restore = functools.partial(
+            restore_cutout, butler, center.ra, center.dec, size=20, band="i", visits=visits, cores=1
+        )
+        jobs = {
+            "butler.get of 20 arcseconds": lambda: read(50),
+            "butler.get of the star field": lambda: read(frames.covering(648) // 2),
+            "restore_cutout": restore,
+            "restore_cutout, star_field=0": lambda: restore(star_field=0),
+        }
+        import lsst.imagemm.core.solution  # noqa: F401 (imports TensorFlow)
+
+        first = timed(restore)[0]
+        seconds = np.median([[timed(job)[0] for job in jobs.values()] for _ in range(turns)], axis=0)
+    rows = [*zip(jobs, seconds, strict=True), ("restore_cutout, the first call", first)]
+    print_table(
+        f"A cutout from {count} detector images of {frames.covering(SIZE)}^2; medians of {turns} turns",
+        ["", "seconds", "ratio"],
+        [[name, value, value / seconds[0]] for name, value in rows],
     )

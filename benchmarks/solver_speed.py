@@ -54,27 +54,11 @@ def paper_tables() -> None:
         print_table(title, ["image", *(f"PSF {side}^2" for side in SIDES)], rows)
 
 
-def iteration(turns: int = 15) -> None:
-    """Print a paper iteration beside a direct convolution's, at 33 x 1000^2."""
-    _, data = simulate(1000)
-    direct = Baseline(data, "l2", direct=True)
-    direct.run(1)
-    # The two take turns, so that both meet the machine's busy spells.
-    slow, ours = np.transpose(
-        [(timed(direct.run, 1)[0], iteration_seconds(data, "l2", 30)) for _ in range(turns)]
-    )
-    print_table(
-        f"Seconds an L2 iteration, over {turns} turns",
-        ["", "tf.nn.conv2d", "method='paper'", "ratio (target 12)"],
-        ([name, *map(pick, (slow, ours, slow / ours))] for name, pick in _SUMMARIES.items()),
-    )
-
-
-def solver() -> float:
-    """Print the solver's ratios at 33 x 1000^2, and return the Huber baseline's seconds."""
+def solver() -> None:
+    """Print the solver's ratios at 33 x 1000^2."""
     _, data = simulate(1000)
     rows, factors = [], []
-    for loss, target in (("l2", 10), ("huber", 6)):
+    for loss in ("l2", "huber"):
         baseline = Baseline(data, loss)
         baseline.run(1)
         seconds, latent = timed(baseline.run, 100)
@@ -84,9 +68,7 @@ def solver() -> float:
             if (reached := baseline.objective(result.latent)) <= goal:
                 break
         ours = timed(restore, *data, sigma=0, max_iter=iterations, repeats=3, **options)[0]
-        rows.append(
-            [loss, seconds, f"{goal:.5f}", iterations, ours, f"{reached:.5f}", seconds / ours, target]
-        )
+        rows.append([loss, seconds, f"{goal:.5f}", iterations, ours, f"{reached:.5f}", seconds / ours])
         finer = timed(restore, *data, factor=2, max_iter=iterations, **options)[0]
         factors.append([f"{loss}, threshold=0, the same iterations", ours, finer, finer / ours])
     header = [
@@ -97,11 +79,9 @@ def solver() -> float:
         "our s",
         "our objective",
         "ratio",
-        "target",
     ]
     print_table("Reaching the objective of 100 FFT iterations of the paper's update", header, rows)
     turns = [[timed(restore, *data, factor=factor)[0] for factor in (1, 2)] for _ in range(3)]
     coarse, finer = np.mean(turns, axis=0)
     factors.append(["defaults, to convergence; 3 turns", coarse, finer, finer / coarse])
-    print_table("Seconds by factor", ["run", "factor 1", "factor 2", "ratio (target 5)"], factors)
-    return rows[-1][1]
+    print_table("Seconds by factor", ["run", "factor 1", "factor 2", "ratio"], factors)

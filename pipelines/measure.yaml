@@ -29,8 +29,12 @@ tasks:
     config:
       connections.inputCoaddName: restored
       connections.outputCoaddName: restored
-      # It would need the visits' source tables.
-      doPropagateFlags: false
+      # The task asks for visit summaries, though it reads none. DP1 and DP2 name them visit_summary.
+      connections.finalVisitSummaryHandles: finalVisitSummary
+      # Flags would have to come from the visits' source tables.
+      python: |
+        config.propagateFlags.source_flags = {}
+        config.propagateFlags.finalized_source_flags = {}
   detectLatent:
     class: lsst.pipe.tasks.multiBand.DetectCoaddSourcesTask
     config:

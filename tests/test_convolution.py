@@ -28,7 +28,7 @@ def lopsided(shape, reach, factor, seed):
 
 
 def predict(convolution, latent):
-    return convolution.forward(convolution.transfer(ALL), convolution.analyse(latent))[:3]
+    return np.array([*convolution.forward(convolution.transfer(ALL), convolution.analyse(latent))])[:3]
 
 
 @operators

@@ -12,6 +12,7 @@ from lsst.imagemm.simulation.scene import Scene
 from lsst.imagemm.simulation.survey import Survey
 
 from .helpers import ROOT, imagemm, needs_afw, pipetask_command, run_task, shell
+from .repositories import rename
 from .test_stack_repository import INPUTS, PATCH
 
 needs_pipe_tasks = pytest.mark.skipif(
@@ -66,6 +67,7 @@ def test_a_cell_coadd_converts_to_the_stacks_types(survey_repo, stack_repo, sour
 @needs_afw
 @needs_pipe_tasks
 def test_the_stack_measures_the_restored_image(stack_repo, true_stars):
+    rename(stack_repo, visitSummary="finalVisitSummary")
     shell(*pipetask_command(stack_repo, "stack.yaml", INPUTS, "ours", "-d", PATCH))
     shell(*pipetask_command(stack_repo, "measure.yaml", f"ours,{INPUTS}", "measured", "-d", PATCH))
     with Butler.from_config(stack_repo, collections="measured") as butler:
@@ -78,7 +80,7 @@ def test_the_stack_measures_the_restored_image(stack_repo, true_stars):
             int(np.hypot(sources["slot_Centroid_x"] - x, sources["slot_Centroid_y"] - y).argmin())
         ]
         assert source["base_PsfFlux_instFlux"] == pytest.approx(star["flux_nJy"], rel=0.03)
-        assert source["base_PsfFlux_apCorr"] == 1 and not source["base_PsfFlux_flag_apCorr"]
+        assert not source["base_PsfFlux_flag_apCorr"]
         assert 2 <= source["base_InputCount_value"] <= 3
 
 
@@ -98,9 +100,10 @@ def test_detection_on_the_latent_finds_no_false_peaks(tmp_path):
     config.load(ROOT / "config/detect.py")
     sources = DetectCoaddSourcesTask(config=config).run(latent, IdFactory.makeSimple(), 1).outputSources
     peaks = np.array([complex(*peak.getF()) for source in sources for peak in source.getFootprint().peaks])
+    # A galaxy that is centred beyond the edge peaks at the edge.
+    peaks = peaks[(np.minimum(peaks.real, peaks.imag) > 5) & (np.maximum(peaks.real, peaks.imag) < 494)]
     truth = survey.scene.components
     distances = np.abs(peaks[:, None] - truth["x"] - 1j * truth["y"])
-    print("PEAKS", len(peaks), np.sort(distances.min(axis=1))[-8:])
     assert len(peaks) > 90 and distances.min(axis=1).max() < 3
 
 

@@ -1,10 +1,12 @@
 """The commands and their options. Each imports what it needs when it runs, so that help is quick."""
 
 import atexit
+import ctypes
 import dataclasses
 import gc
 import logging
 import os
+import platform
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -333,11 +335,20 @@ def path() -> None:
     click.echo(resource_dir())
 
 
+def _keep_freed_memory() -> None:
+    """Have glibc reuse freed images. By default it returns them, and the system zeroes each anew."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
+        ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
+
+
 def main() -> None:
     """Run a command; a failure is one line."""
     # The libraries make millions of objects that live to the end, and each collection would visit them all.
     gc.set_threshold(_COLLECT_AFTER, 10, 1000)
     atexit.register(gc.freeze)
+    _keep_freed_memory()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for name in ("lsst.imagemm", "imagemm"):
         logging.getLogger(name).setLevel(logging.INFO)

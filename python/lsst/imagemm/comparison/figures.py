@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from .halves import overlay
 
+_PANEL_PIXELS = 600
 COLORMAP = "magma"
 OVERLAY = "both halves: white where they agree"
 
@@ -26,6 +27,13 @@ class Stretch:
         return ((np.arcsinh(image * (factor**2 / (2 * self.noise))) - low) / (high - low)).clip(0, 1)
 
 
+def _shrunk(image: np.ndarray) -> np.ndarray:
+    """Average blocks of an image that has far more pixels than a panel can show."""
+    step = max(1, min(max(image.shape) // _PANEL_PIXELS, *image.shape))
+    rows, columns = (side // step for side in image.shape)
+    return image[: rows * step, : columns * step].reshape(rows, step, columns, step).mean(axis=1).mean(axis=2)
+
+
 def side_by_side(
     images: Mapping[str, np.ndarray],
     variance: np.ndarray,
@@ -35,7 +43,7 @@ def side_by_side(
     """Show images next to the one named "coadd", whose variance is given, and any halves below them."""
     stretch, (height, width) = Stretch(images["coadd"], variance), variance.shape
     named = {**images, **dict(zip(("first half", "second half"), halves or (), strict=False))}
-    panels = {name: stretch(image, len(image) // height) for name, image in named.items()}
+    panels = {name: stretch(_shrunk(image), len(image) // height) for name, image in named.items()}
     if halves:
         panels[OVERLAY] = overlay(panels["first half"], panels["second half"])
     rows = len(panels) // len(images)

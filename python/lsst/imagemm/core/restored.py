@@ -6,9 +6,9 @@ moved onto the source.
 
 import numpy as np
 import scipy.ndimage
-import scipy.signal
 
 from .methods.fit import Fit
+from .operators.filters import convolved, largest_nearby
 from .points import catalog
 from .points.stamps import psf_width
 
@@ -40,17 +40,15 @@ def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float
         if len(
             bright := points.select(points.rows["flux"] > _BRIGHT * stack.noise * width * np.sqrt(4 * np.pi))
         ):
-            wings = scipy.signal.fftconvolve(
-                catalog.draw(bright, excess.shape, 1, 0), np.maximum(psf, 0), "same"
-            )
-            everything = scipy.signal.fftconvolve(convolution.pool(fit.latent), np.abs(psf), "same")
+            wings = convolved(catalog.draw(bright, excess.shape, 1, 0), np.maximum(psf, 0))
+            everything = convolved(convolution.pool(fit.latent), np.abs(psf))
             hollow, change = _hollow_wings(bright, wings, everything, excess, depth, psf)
             excess = excess - hollow
             restored += catalog.draw(bright.updated(flux=change), stack.shape, factor, sigma)
         systematic = depth * fit.likelihood.model_variance * _SYSTEMATIC**2
         # Light that the model lacks altogether, such as a hot pixel's, is no PSF's error and stays.
         blurred = scipy.ndimage.gaussian_filter(convolution.pool(fit.latent), width)
-        most = _MOST_MISPLACED * scipy.ndimage.maximum_filter(np.maximum(blurred, 2 * wings), 5)
+        most = _MOST_MISPLACED * largest_nearby(np.maximum(blurred, 2 * wings), 2)
         misplaced = (excess * (systematic / (1 + systematic))).clip(-most, most)
         light = fit.latent + np.float32(1e-3 * stack.noise)
         share = misplaced / scipy.ndimage.gaussian_filter(convolution.pool(light), _REACH)
@@ -85,7 +83,7 @@ def _hollow_wings(
     # Where other light is brighter than the wings, the lack is its own.
     hollow *= wings / np.maximum(everything, wings)
     counted = np.maximum(psf, 0) * (np.hypot(*np.indices(psf.shape) - len(psf) // 2) <= _APERTURE)
-    shares = scipy.signal.fftconvolve(hollow / wings, counted[::-1, ::-1], "same")
+    shares = convolved(hollow / wings, counted[::-1, ::-1])
     return hollow, points.rows["flux"] * scipy.ndimage.map_coordinates(
         shares, points.positions.T[::-1], order=1, mode="nearest"
     )

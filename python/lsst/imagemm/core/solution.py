@@ -40,8 +40,9 @@ def solve(
 ) -> Solution:
     """Fit a stack, of which the caller keeps the frames' pixels in ``kept``: those are tallied.
 
-    ``given`` has rows of x and y at which there are points.
+    ``given`` has rows of x and y at which there are points. The stack's arrays are changed.
     """
+    stack = stack.corrected()
     fit = (
         fit_paper(stack, options, start)
         if options.is_paper

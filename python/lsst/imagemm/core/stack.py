@@ -10,6 +10,8 @@ from typing import Any, Protocol, Self
 import numpy as np
 import scipy.ndimage
 
+from .native import native
+
 CHUNK_PIXELS = 3_000_000
 """Frames are taken this many pixels at a time, so memory does not grow with their number."""
 
@@ -59,6 +61,9 @@ class Stack:
     chunk_pixels: int = CHUNK_PIXELS
     """How many pixels all threads together take at a time."""
 
+    rim: int = 0
+    """The pixels along each edge whose results the caller throws away."""
+
     def __len__(self) -> int:
         return len(self.psfs)
 
@@ -77,6 +82,19 @@ class Stack:
         if np.prod(self.images.shape) > self.cached_pixels:
             return self
         return dataclasses.replace(self, images=self.images[:], weights=self.weights[:])
+
+    def corrected(self) -> Self:
+        """Return the stack with skies and scales taken out of its arrays, in place if in memory."""
+        if not (isinstance(self.images, np.ndarray) and isinstance(self.weights, np.ndarray)):
+            return self
+        for image, weight, (scale, sky) in zip(
+            self.images, self.weights, self.corrections[:, [SCALE, SKY]].astype(np.float32), strict=True
+        ):
+            if scale or sky:
+                image -= sky
+                image *= 1 / (1 + scale)
+                weight *= (1 + scale) ** 2
+        return dataclasses.replace(self, corrections=self.corrections * (np.arange(4) < SCALE))
 
     def select(self, frames: np.ndarray) -> Self:
         """Return a stack of some of the frames."""
@@ -100,9 +118,10 @@ class Stack:
 
     def depth(self) -> np.ndarray:
         """Return the number of frames with data at each pixel."""
-        return np.sum(
-            [(self.weights[chunk] > 0).sum(axis=0, dtype=np.int32) for chunk in self.chunks()], axis=0
-        )
+        depth = np.zeros(self.shape, np.int16)
+        for frame in range(len(self)):
+            depth += self.weights[frame] > 0
+        return depth.astype(np.int32)
 
     def count_usable(self) -> int:
         """Return the number of pixels with data, over all frames."""
@@ -146,6 +165,19 @@ def weighted_mean(stack: Stack) -> tuple[np.ndarray, np.ndarray]:
     return np.divide(total, weight, out=total, where=weight > 0), weight
 
 
+@native
+def _by_pixel(images: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row of values for each pixel, infinite where not usable; and how many are."""
+    frames, rows, columns = images.shape
+    values, count = np.empty((rows * columns, frames), np.float32), np.zeros(rows * columns, np.int64)
+    for y in range(rows):
+        for frame in range(frames):
+            for x in range(columns):
+                values[y * columns + x, frame] = images[frame, y, x] if usable[frame, y, x] else np.inf
+                count[y * columns + x] += usable[frame, y, x]
+    return values, count
+
+
 def median(stack: Stack) -> np.ndarray:
     """Return the median of each pixel's usable, corrected values; zero where there are none."""
     result = np.zeros(stack.shape, np.float32)
@@ -153,11 +185,11 @@ def median(stack: Stack) -> np.ndarray:
     def fill(strips: list[slice]) -> None:
         for rows in strips:
             images, usable = stack.corrected_images(slice(None), rows), stack.weights[:, rows] > 0
-            values = np.ascontiguousarray(np.moveaxis(np.where(usable, images, np.inf), 0, -1))
+            values, count = _by_pixel(np.ascontiguousarray(images), usable)
             values.sort(axis=-1)
-            count = usable.sum(axis=0)[..., None]
-            lower, upper = (np.take_along_axis(values, index, -1) for index in ((count - 1) // 2, count // 2))
-            result[rows] = np.where(count > 0, (lower + upper) / 2, 0)[..., 0]
+            pixels = np.arange(len(values))
+            middle = (values[pixels, (count - 1) // 2] + values[pixels, count // 2]) / 2
+            result[rows] = np.where(count > 0, middle, 0).reshape(-1, stack.shape[1])
 
     step = max(1, _STRIP_PIXELS // (len(stack) * stack.shape[1]))
     stack.share(fill, [slice(first, first + step) for first in range(0, stack.shape[0], step)])

@@ -52,9 +52,12 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
     # The surface is a low polynomial, so a few nodes carry it to the pixels exactly.
     nodes = [np.unique(np.linspace(0, side - 1, 5).round().astype(int)) for side in blocks.shape]
     centers = [np.array([(cell.start + cell.stop - 1) / 2 for cell in cells]) for cells in (rows, columns)]
-    return _expand(surface[np.ix_(*nodes)], nodes, step, image.shape, True) + _expand(
-        mesh, centers, step, image.shape, False
+    down, across = zip(
+        _factors(surface[np.ix_(*nodes)], nodes, step, image.shape, True),
+        _factors(mesh, centers, step, image.shape, False),
+        strict=True,
     )
+    return np.hstack(down, dtype=np.float32) @ np.vstack(across, dtype=np.float32)
 
 
 def block_means(image: np.ndarray, bad: np.ndarray, step: int) -> np.ndarray:
@@ -120,10 +123,10 @@ def _sources(left: np.ndarray, error: float) -> np.ndarray:
     return sources
 
 
-def _expand(
+def _factors(
     values: np.ndarray, nodes: list[np.ndarray], step: int, shape: tuple[int, ...], extrapolate: bool
-) -> np.ndarray:
-    """Interpolate from nodes, counted in blocks, to pixels."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return two matrices whose product interpolates from nodes, counted in blocks, to pixels."""
     matrices = []
     for places, side in zip(nodes, shape, strict=True):
         pixels = (np.arange(side) + 0.5) / step - 0.5
@@ -137,4 +140,4 @@ def _expand(
             if len(places) > 1
             else np.ones((side, 1))
         )
-    return (matrices[0] @ values).astype(np.float32) @ matrices[1].T.astype(np.float32)
+    return matrices[0] @ values, matrices[1].T

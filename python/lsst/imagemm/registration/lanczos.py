@@ -38,13 +38,13 @@ def kernel_table(order: int) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True, inline="always")
 def _around_gaps(
-    image: np.ndarray, top: int, left: int, row_taps: np.ndarray, column_taps: np.ndarray
+    image: np.ndarray, top: int, left: int, table: np.ndarray, row_phase: Any, column_phase: Any
 ) -> float:
     """Interpolate from the pixels that exist and are not NaN; NaN if the others matter."""
     value = kept = lost = 0.0
-    for j in range(len(row_taps)):
-        for i in range(len(column_taps)):
-            tap, y, x = row_taps[j] * column_taps[i], top + j, left + i
+    for j in range(table.shape[1]):
+        for i in range(table.shape[1]):
+            tap, y, x = table[row_phase, j] * table[column_phase, i], top + j, left + i
             if 0 <= y < image.shape[0] and 0 <= x < image.shape[1] and not np.isnan(image[y, x]):
                 value += tap * image[y, x]
                 kept += tap
@@ -54,17 +54,20 @@ def _around_gaps(
 
 
 def _type_interpolation(
-    _: Any, pixels: Any, start: Any, stride: Any, rows: Any, columns: Any, width: Any
+    _: Any, pixels: Any, start: Any, stride: Any, table: Any, rows: Any, columns: Any, width: Any
 ) -> Any:
-    """Sum a square of a flat image times its row and column taps, a whole row to an instruction.
+    """Sum a square of a flat image times the taps of two phases, a whole row to an instruction.
 
     Numba does not vectorise loops this short. The taps number ``len(width)``, which is known when compiling.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = ir.VectorType(ir.FloatType(), len(width))
-        image, row_taps, column_taps = (
-            context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 3, 4)
+        image, taps = (
+            context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 3)
+        )
+        row_taps, column_taps = (
+            builder.gep(taps, [builder.mul(phase, phase.type(len(width)))]) for phase in values[4:6]
         )
 
         def load(pointer: Any) -> Any:
@@ -80,7 +83,7 @@ def _type_interpolation(
         parts = (builder.extract_element(terms, ir.IntType(32)(n)) for n in range(len(width)))
         return functools.reduce(builder.fadd, parts)
 
-    return numba.float32(pixels, start, stride, rows, columns, width), generate
+    return numba.float32(pixels, start, stride, table, rows, columns, width), generate
 
 
 _interpolate: Any = intrinsic(_type_interpolation)
@@ -104,41 +107,48 @@ def _warp(
     # A tuple's length is known when compiling, which lets the loops over taps unroll.
     taps = len(width)
     last_y, last_x = image.shape[0] - 1, image.shape[1] - 1
-    flat, stride = image.ravel(), np.uint64(image.shape[1])
-    line = np.empty((nodes.shape[1], 3))
+    flat, weights, stride = image.ravel(), weight.ravel(), np.uint64(image.shape[1])
+    # For each node of a row: x, y, and the factors for the flux and for the weight.
+    line, one = np.empty((nodes.shape[1], 4)), np.uint64(1)
     for row in range(out.shape[1]):
         cell, rest = divmod(row + first_row, step)
         for node in range(nodes.shape[1]):
             for part in range(3):
                 line[node, part] = nodes[cell, node, part] * (1 - rest / step)
                 line[node, part] += nodes[cell + 1, node, part] * (rest / step)
-        for column in range(out.shape[2]):
-            place = (column + first_column + 1e-9) / step
-            node = int(place)
-            along = place - node
-            x = line[node, 0] + along * (line[node + 1, 0] - line[node, 0])
-            y = line[node, 1] + along * (line[node + 1, 1] - line[node, 1])
-            if not (-0.5 < x < last_x + 0.5 and -0.5 < y < last_y + 0.5):
-                continue
-            ix, iy = int(x + 1) - 1, int(y + 1) - 1
-            fx, fy = x - ix, y - iy
-            px, py = np.uint64(fx * _PHASES + 0.5), np.uint64(fy * _PHASES + 0.5)
-            top, left = iy + 1 - taps // 2, ix + 1 - taps // 2
-            value = np.float32(np.nan)
-            if top >= 0 and left >= 0 and top + taps <= last_y + 1 and left + taps <= last_x + 1:
-                start = np.uint64(top) * stride + np.uint64(left)
-                value = _interpolate(flat, start, stride, table[py], table[px], width)
-            if np.isnan(value):
-                out_saturated[row, column] = saturated[int(y + 0.5), int(x + 0.5)]
-                value = np.float32(_around_gaps(image, top, left, table[py], table[px]))
-                if np.isnan(value):
+            area = line[node, 2]
+            line[node, 2], line[node, 3] = area * gain, 1 / (area * max(area, 1.0) * gain**2)
+        values, inverse = out[0, row], out[1, row]
+        for node in range((out.shape[2] + first_column - 1) // step + 1):
+            origin, (x0, y0, flux0, weight0) = node * step - first_column, line[node]
+            dx, dy = (line[node + 1, 0] - x0) / step, (line[node + 1, 1] - y0) / step
+            dflux, dweight = (line[node + 1, 2] - flux0) / step, (line[node + 1, 3] - weight0) / step
+            for along in range(max(-origin, 0), min(step, out.shape[2] - origin)):
+                column, x, y = np.uint64(origin + along), x0 + along * dx, y0 + along * dy
+                if not (-0.5 < x < last_x + 0.5 and -0.5 < y < last_y + 0.5):
                     continue
-            xa, xb, ya, yb = max(ix, 0), min(ix + 1, last_x), max(iy, 0), min(iy + 1, last_y)
-            lower = weight[ya, xa] + fx * (weight[ya, xb] - weight[ya, xa])
-            upper = weight[yb, xa] + fx * (weight[yb, xb] - weight[yb, xa])
-            area = line[node, 2] + along * (line[node + 1, 2] - line[node, 2])
-            out[0, row, column] = value * area * gain
-            out[1, row, column] = (lower + fy * (upper - lower)) / (area * max(area, 1.0) * gain**2)
+                ix, iy = int(x + 1) - 1, int(y + 1) - 1
+                fx, fy = x - ix, y - iy
+                px, py = np.uint64(int(fx * _PHASES + 0.5)), np.uint64(int(fy * _PHASES + 0.5))
+                top, left = iy + 1 - taps // 2, ix + 1 - taps // 2
+                value = np.float32(np.nan)
+                if top >= 0 and left >= 0 and top + taps <= last_y + 1 and left + taps <= last_x + 1:
+                    start = np.uint64(top) * stride + np.uint64(left)
+                    value = _interpolate(flat, start, stride, table, py, px, width)
+                below, beside, above = np.uint64(iy) * stride + np.uint64(ix), one, stride
+                if np.isnan(value):
+                    out_saturated[row, column] = saturated[int(y + 0.5), int(x + 0.5)]
+                    value = np.float32(_around_gaps(image, top, left, table, py, px))
+                    if np.isnan(value):
+                        continue
+                    below = np.uint64(max(iy, 0)) * stride + np.uint64(max(ix, 0))
+                    beside, above = np.uint64(0 <= ix < last_x), np.uint64(0 <= iy < last_y) * stride
+                lower = weights[below] + fx * (weights[below + beside] - weights[below])
+                upper = weights[below + above] + fx * (
+                    weights[below + above + beside] - weights[below + above]
+                )
+                values[column] = value * (flux0 + along * dflux)
+                inverse[column] = (lower + fy * (upper - lower)) * (weight0 + along * dweight)
 
 
 def warp(

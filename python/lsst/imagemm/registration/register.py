@@ -239,7 +239,15 @@ class RegisteredFrames:
         levels = np.array([self.frames[n].level * coverage[n] for n in numbers]) / max(coverage.values())
         levels /= self.aperture_corrections(tile, numbers) ** 2
         stamps = kernels.stack_stamps(psfs, self._solver)
-        stack = Stack(images, inverse, stamps, levels, np.zeros((len(numbers), 4)), CACHED_PIXELS)
+        stack = Stack(
+            images,
+            inverse,
+            stamps,
+            levels,
+            np.zeros((len(numbers), 4)),
+            CACHED_PIXELS,
+            rim=self.tiling.overlap,
+        )
         own, solved = self.tiling.tiles[tile]
         return Piece(numbers, stack, self._center(tile), own.within(solved))
 

@@ -40,7 +40,7 @@ class Tiling:
     """
 
     def __init__(self, patch: Box, size: int, overlap: int, wanted: Box | None = None) -> None:
-        self.patch, self.wanted = patch, wanted
+        self.patch, self.overlap, self.wanted = patch, overlap, wanted
         rows, columns = (
             np.linspace(first, last, -(-(last - first) // size) + 1).round().astype(int).tolist()
             for first, last in (patch[1::2], patch[::2])

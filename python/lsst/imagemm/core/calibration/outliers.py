@@ -1,9 +1,10 @@
 """Rejection of trails, cosmic rays and other light that only a minority of frames show."""
 
 import numpy as np
-import scipy.ndimage
 
 from ..graph import Tensor
+from ..native import native
+from ..operators.filters import largest_nearby
 from ..operators.likelihood import Likelihood
 from ..stack import Stack
 
@@ -29,7 +30,7 @@ def allow_model_error(likelihood: Likelihood, typical: np.ndarray, fraction: flo
     """Let the model be off by a fraction of the brightest light nearby in a typical frame."""
     # A PSF's errors scale with its peak, not with the local value of its wings.
     reach = int(np.ceil(0.4 * np.median(np.square(likelihood.stack.psfs).sum(axis=(1, 2))) ** -0.5))
-    envelope = scipy.ndimage.maximum_filter(np.maximum(typical, 0), 2 * reach + 1)
+    envelope = largest_nearby(np.maximum(typical, 0), reach)
     likelihood.allow(np.square(fraction * envelope))
 
 
@@ -41,12 +42,50 @@ def find_outlying(
     A pixel is outlying if its residual, or the mean one around it, exceeds ``limit`` times the combined
     error of data and model. A margin takes the wings too.
     """
-    usable, area = weight > 0, (2 * _SMOOTHING + 1) ** 2
-    score, leeway = residual * np.sqrt(weight), weight * model_variance
-    around = _box_sum(score, _SMOOTHING) / np.sqrt(area + area**2 * leeway)
-    score /= np.sqrt(1 + leeway)
-    flags = usable & (np.maximum(score, around) > limit), usable & (np.minimum(score, around) < -limit)
-    return [_box_sum(flag, _GROWTH) & usable if flag.any() else flag for flag in flags]
+    flags, counts = _exceeding(
+        residual, np.ascontiguousarray(weight), model_variance.astype(np.float32, copy=False), float(limit)
+    )
+    return [
+        largest_nearby(flag, _GROWTH) & (weight > 0) if count else flag
+        for flag, count in zip(flags, counts, strict=True)
+    ]
+
+
+@native
+def _exceeding(
+    residual: np.ndarray, weight: np.ndarray, model_variance: np.ndarray, limit: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pixels that are too high and too low, and how many there are of each."""
+    (rows, columns), side = residual.shape, 2 * _SMOOTHING + 1
+    scores, sums = np.zeros((rows + side, columns + side), np.float32), np.zeros(columns + side, np.float32)
+    for y in range(rows):
+        line = scores[y + _SMOOTHING, _SMOOTHING:]
+        for x in range(columns):
+            line[x] = residual[y, x] * np.sqrt(weight[y, x])
+    flags, counts = np.empty((2, rows, columns), np.bool_), np.zeros(2, np.int64)
+    one, area, bound = np.float32(1), np.float32(side**2), np.float32(limit**2)
+    for y in range(rows):
+        for x in range(columns + side):
+            total = np.float32(0)
+            for j in range(2 * _SMOOTHING + 1):
+                total += scores[y + j, x]
+            sums[x] = total
+        line, highs, lows = scores[y + _SMOOTHING, _SMOOTHING:], 0, 0
+        for x in range(columns):
+            around, leeway = np.float32(0), weight[y, x] * model_variance[y, x]
+            for i in range(2 * _SMOOTHING + 1):
+                around += sums[x + i]
+            alone = (line[x] * line[x] > bound * (one + leeway)) & (weight[y, x] > 0)
+            together = (around * around > bound * area * (one + area * leeway)) & (weight[y, x] > 0)
+            high, low = (
+                (alone & (line[x] > 0)) | (together & (around > 0)),
+                (alone & (line[x] < 0)) | (together & (around < 0)),
+            )
+            flags[0, y, x], flags[1, y, x] = high, low
+            highs, lows = highs + high, lows + low
+        counts[0] += highs
+        counts[1] += lows
+    return flags, counts
 
 
 def find_spikes(stack: Stack, typical: np.ndarray, covered: np.ndarray) -> np.ndarray:
@@ -69,7 +108,7 @@ def find_spikes(stack: Stack, typical: np.ndarray, covered: np.ndarray) -> np.nd
     )
     if not spikes.any() or psf_ring < 0.25 * psf_peak:
         return np.zeros(0, int)
-    return np.flatnonzero(_box_sum(spikes & (typical == scipy.ndimage.maximum_filter(typical, 5)), radius))
+    return np.flatnonzero(_box_sum(spikes & (typical == largest_nearby(typical, 2)), radius))
 
 
 def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> None:

@@ -69,7 +69,7 @@ def _steady(weight: np.ndarray) -> None:
         level = blocks[np.arange(len(blocks)), middle][columns]
         on_sources[first : first + _BLOCK] = (strip > 0) & (strip <= level / _SKY_BAND)
         np.copyto(strip, level, where=(strip > level / _SKY_BAND) & (strip < level * _SKY_BAND))
-    rows, columns = np.nonzero(on_sources[1:-1, 1:-1])
+    rows, columns = np.divmod(np.flatnonzero(on_sources[1:-1, 1:-1]), max(weight.shape[1] - 2, 1))
     with np.errstate(divide="ignore", over="ignore"):
         around = 4 / sum(1 / weight[rows + j, columns + i] for j, i in ((0, 1), (2, 1), (1, 0), (1, 2)))
     own = weight[rows + 1, columns + 1]

@@ -5,6 +5,7 @@ import scipy.ndimage
 
 from ...options import SolverOptions
 from ..calibration.outliers import reject_outliers
+from ..operators.filters import largest_nearby
 from ..operators.kernels import split_width
 from ..operators.likelihood import Likelihood
 from ..points import catalog
@@ -16,10 +17,10 @@ from .fit import Fit
 from .rough import Draft, fit_roughly, follow_variables, prepare, settle
 from .start import Start, first_guess
 
-_STEPS = (40, 60)
+_STEPS = (30, 40)
 """Surrogate steps before each exact pass: fewer at first, while the surrogate is furthest off."""
 
-_NEIGHBOURHOOD = 11
+_NEIGHBOURHOOD = 5
 
 
 def fit_accelerated(
@@ -58,7 +59,7 @@ def fit_accelerated(
         image = finish(tried)
         tried_pooled = convolution.pool(image)
         # Beside a bright source the data cannot tell small changes apart, however long they go on.
-        nearby = scipy.ndimage.maximum_filter(pooled, _NEIGHBOURHOOD)
+        nearby = largest_nearby(pooled, _NEIGHBOURHOOD)
         moved = np.abs(tried_pooled - pooled) / (nearby + faint)
         change = moved[kept].max(where=settled[kept], initial=0)
         converged = bool(change < options.tolerance * fraction)

@@ -71,7 +71,7 @@ def _minimizer(has_prior: bool) -> Any:
             if has_prior:
                 terms += momentum * (terms - previous.terms)
                 # The target holds the points as they were, so that bright ones cost no precision.
-                light += problem.basis.draw(terms - problem_terms, light)
+                light = problem.basis.add(terms - problem_terms, light)
             blurred = apply(light, problem.transfer, problem.weight)
             slope = blurred - problem.target
             if has_prior:
@@ -190,7 +190,7 @@ class Descent:
 
     def _model(self, state: _State) -> Model:
         latent = tf.square(state.root)
-        return Model(latent, self._terms.points(state.terms), latent + self._terms.draw(state.terms, latent))
+        return Model(latent, self._terms.points(state.terms), self._terms.add(state.terms, latent))
 
     def _weigh(self, evaluation: Evaluation) -> None:
         self._weight = self._surrogate.weight(evaluation.weight)

@@ -152,8 +152,8 @@ class Prior(NamedTuple):
 
     def penalty(self, root: Tensor) -> float:
         """Return the cost of the latent whose square root is given."""
-        cost = self.flux_cost * tf.square(root)
-        strength, level = self.stiffness * self.cusp, root / self.cusp
+        flux_cost, stiffness, cusp, root = map(np.asarray, (*self, root))
+        cost, strength, level = flux_cost * np.square(root), stiffness * cusp, root / cusp
         for axis in (0, 1):
-            cost += strength * tf.roll(strength, 1, axis) * tf.square(level - tf.roll(level, 1, axis))
-        return float(cost.numpy().sum(dtype=float))
+            cost += strength * np.roll(strength, 1, axis) * np.square(level - np.roll(level, 1, axis))
+        return float(cost.sum(dtype=float))

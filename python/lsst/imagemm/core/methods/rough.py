@@ -10,6 +10,7 @@ import scipy.spatial
 
 from ...options import SolverOptions
 from ..calibration.outliers import allow_model_error, find_spikes
+from ..operators.filters import smallest_nearby
 from ..operators.kernels import split_width
 from ..operators.likelihood import Likelihood
 from ..points import catalog, deep, variability
@@ -71,7 +72,7 @@ def prepare(
     likelihood = Likelihood(stack, options.factor, core, options.delta)
     image, covered = sketch(stack, options.start_kind)
     # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
-    settled = scipy.ndimage.minimum_filter(covered, 9, mode="constant")
+    settled = smallest_nearby(covered, 4, "constant")
     typical, stars, points, others = image, [], Points.none(len(stack)), np.zeros((0, 2))
     if options.distrusts_data or options.fits_points:
         typical = image.copy() if options.start_kind == "median" else sketch(stack, "median")[0]

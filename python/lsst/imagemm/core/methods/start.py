@@ -15,11 +15,9 @@ FLOOR = 0.1
 
 def sketch(stack: Stack, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a simple combination of the frames, with its holes filled, and where it has data."""
-    image, weight = weighted_mean(stack)
-    covered = weight > 0
-    if kind == "median":
-        image = median(stack)
-    elif kind == "constant":
+    covered = stack.depth() > 0
+    image = median(stack) if kind == "median" else weighted_mean(stack)[0]
+    if kind == "constant":
         image[:] = np.abs(image[covered]).mean()
     return fill_holes(image, covered), covered
 

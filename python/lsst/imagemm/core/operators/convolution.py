@@ -11,7 +11,7 @@ less than two real ones. Read as floats, a pair is an image whose columns altern
 Spectra are inverse transforms, which leaves the frames the forward one, the faster for having no scale.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -80,12 +80,18 @@ class Convolution:
         The shape of a frame.
     factor
         Latent pixels per frame pixel.
+    cramped
+        Whether a third of the padding will do. Opposite edges then share faint wings, so it is for frames
+        whose rims are thrown away.
     """
 
-    def __init__(self, kernels: np.ndarray, shape: tuple[int, int], factor: int) -> None:
+    def __init__(
+        self, kernels: np.ndarray, shape: tuple[int, int], factor: int, cramped: bool = False
+    ) -> None:
         self.kernels, self.shape, self.factor = kernels, shape, factor
         self.reach = (kernels.shape[-1] // 2 + factor - 1) // factor
-        self.period = _fast_period(*(side + 2 * self.reach for side in shape))
+        padding = -(-2 * self.reach // 3) if cramped and self.reach < min(shape) / 4 else 2 * self.reach
+        self.period = _fast_period(*(side + padding for side in shape))
         self.grid_shape = self.period[0] * factor, self.period[1] * factor
         offsets = np.arange(-self.reach, self.reach + 1)
         rows, columns = (np.exp(2j * np.pi * np.outer(scipy.fft.fftfreq(n), offsets)) for n in self.period)
@@ -107,9 +113,10 @@ class Convolution:
         """Turn back-projections into an image on the padded latent grid."""
         return _synthesise(spectra, self.factor)
 
-    def forward(self, transfer: Transfer, latent_spectra: Tensor) -> np.ndarray:
-        """Predict some frames. An odd number of them is followed by an empty one."""
-        return self.unpair(_forward(transfer, latent_spectra))
+    def forward(self, transfer: Transfer, latent_spectra: Tensor) -> Iterator[np.ndarray]:
+        """Predict some frames, a pair at a time. An odd number of them is followed by an empty one."""
+        for pair in range(transfer.spectra.shape[0]):
+            yield from self.unpair(_forward(transfer, latent_spectra, pair))
 
     def adjoint(self, transfer: Transfer, frames: np.ndarray) -> Tensor:
         """Back-project some frames, for `synthesise`."""
@@ -201,9 +208,9 @@ def _transform(taps: Tensor, row_waves: Tensor, column_waves: Tensor) -> Tensor:
     return tf.bitcast(tf.reshape(product, [pairs, phases, -1, columns, 2]), tf.complex64)
 
 
-@compiled(TRANSFER, SPECTRA)
-def _forward(transfer: Transfer, latent_spectra: Tensor) -> Tensor:
-    return transfer.forward(latent_spectra)
+@compiled(TRANSFER, SPECTRA, COUNT)
+def _forward(transfer: Transfer, latent_spectra: Tensor, pair: Tensor) -> Tensor:
+    return Transfer(transfer.spectra[pair : pair + 1]).forward(latent_spectra)
 
 
 @compiled(TRANSFER, FRAMES)

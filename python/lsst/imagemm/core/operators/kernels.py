@@ -116,6 +116,8 @@ def refine(psfs: np.ndarray, factor: int, sigma: float, shifts: np.ndarray | Non
     if factor == 1 and sigma == 0 and not shifts.any():
         return psfs
     side = psfs.shape[-1]
+    if factor == 1 and sigma == 0:
+        return shifted(psfs, shifts)
     period = side + 12
     frequency = scipy.fft.fftfreq(period)
     reach = factor * (side // 2) + factor // 2 + factor * int(np.ceil(np.abs(shifts).max()))
@@ -125,12 +127,27 @@ def refine(psfs: np.ndarray, factor: int, sigma: float, shifts: np.ndarray | Non
     along_axis = pooling * np.exp(-2 * (np.pi * sigma * frequency / factor) ** 2)
     transfer = np.outer(along_axis, along_axis)
     inverse = transfer / (transfer**2 + DAMPING * (1 - transfer) ** 2)
-    kernels = np.empty((len(psfs), 2 * reach + 1, 2 * reach + 1), np.float32)
-    for kernel, psf, (dx, dy) in zip(kernels, psfs, shifts, strict=True):
-        ramp = np.exp(-2j * np.pi * (frequency[:, None] * dy + frequency * dx))
-        kernel[:] = (synthesise @ (analyse @ psf @ analyse.T * inverse * ramp) @ synthesise.T).real
-        kernel *= psf.sum() / kernel.sum()
-    return kernels
+    along_x, along_y = np.moveaxis(np.exp(-2j * np.pi * shifts[..., None] * frequency), 1, 0)
+    # A real stamp's spectrum is known from its half.
+    half = slice(period // 2 + 1)
+    inverse = inverse[:, half] * np.where(frequency[half] > 0, 2, 1)
+    spectra = (analyse @ (psfs @ analyse[half].T)) * inverse * along_y[:, :, None] * along_x[:, None, half]
+    kernels = (synthesise @ spectra @ synthesise[:, half].T).real
+    return (kernels * (psfs.sum(axis=(1, 2)) / kernels.sum(axis=(1, 2)))[:, None, None]).astype(np.float32)
+
+
+def shifted(psfs: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Move square stamps by rows of dx and dy, keeping their sums. The stamps grow to make room."""
+    side, more = psfs.shape[-1], int(np.ceil(np.abs(shifts).max()))
+    period, lags = side + 12, np.arange(1 - side - more, side + more) - shifts[..., None]
+    # The periodic sinc: a shift by phases, on a grid with room around the stamp.
+    lags = (lags + period / 2) % period - period / 2
+    taps = (np.sinc(lags) / np.sinc(lags / period)).astype(np.float32)
+    along_x, along_y = np.moveaxis(
+        taps[..., np.arange(side + 2 * more)[:, None] - np.arange(side) + side - 1], 1, 0
+    )
+    moved = along_y @ psfs.astype(np.float32) @ along_x.swapaxes(1, 2)
+    return moved * (psfs.sum(axis=(1, 2)) / moved.sum(axis=(1, 2))).astype(np.float32)[:, None, None]
 
 
 def slope(image: np.ndarray, axis: int) -> np.ndarray:

@@ -96,7 +96,7 @@ class Likelihood:
     def __init__(self, stack: Stack, factor: int, sigma: float, delta: float) -> None:
         self.stack, self.sigma, self.delta = stack, sigma, delta
         kernels = refine(stack.psfs, factor, sigma, stack.corrections[:, [DX, DY]])
-        self.convolution = Convolution(kernels, stack.shape, factor)
+        self.convolution = Convolution(kernels, stack.shape, factor, stack.rim >= stack.psfs.shape[-1] // 2)
         self._cache: dict[tuple[str, int, int], Any] = {}
         self._varying: Callable[[int], np.ndarray] | None = None
         self.discarded = [np.zeros(0, np.int32)] * len(stack)

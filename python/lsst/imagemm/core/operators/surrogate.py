@@ -80,5 +80,6 @@ def apply(image: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
 
 def neighbours(image: Tensor) -> Tensor:
     """Sum each pixel's four neighbours on the periodic grid."""
-    behind = tf.roll(image, 1, 0) + tf.roll(image, 1, 1)
-    return behind + tf.roll(behind, [-1, -1], [0, 1])
+    above, below = tf.concat([image[1:], image[:1]], 0), tf.concat([image[-1:], image[:-1]], 0)
+    right, left = tf.concat([image[:, 1:], image[:, :1]], 1), tf.concat([image[:, -1:], image[:, :-1]], 1)
+    return above + below + right + left

@@ -7,13 +7,11 @@ them may lie a non-negative background of blobs as wide as the PSF, which stands
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.linalg
-import scipy.optimize
 
+from ..native import native
+from .least_squares import add_rows, invert, products, solve, times
+from .profiles import FLUX, XX, XY, YY, Profile, X, Y, derivatives
 from .stamps import psf_width
-
-FLUX, X, Y, XX, XY, YY = range(6)
 
 _REACH = 3.4
 """The window's radius. Like the lengths below, it is in PSF widths; moments are in their squares."""
@@ -24,10 +22,9 @@ _POINT_ERROR = 0.015
 """The prior on the moments of a source that is taken as a point."""
 
 _LEAST_MOMENT, _MOST_MOMENT = -0.35, 1.5
-_BACKGROUND_GAIN = 10.0
-"""The fall in chi-squared for which a background is admitted. An idle one would hide galaxies' wings."""
+_LONGEST_SHIFT, _LONGEST_GROWTH = 0.5, 0.4
+"""The most that one step changes a position, and a moment."""
 
-_FAINTEST = 5e-4
 _ITERATIONS = 10
 
 
@@ -44,9 +41,7 @@ class Blend(NamedTuple):
     """Chi-squared, with the priors."""
 
     residual: np.ndarray
-    covariance: np.ndarray
-    """Indexed (source, parameter, parameter)."""
-
+    flux_error: np.ndarray
     crowding: np.ndarray
     """Each flux's error over what it would be if the source were alone."""
 
@@ -64,40 +59,10 @@ class BlendFitter:
     def __init__(self, psf: np.ndarray) -> None:
         self.width = width = psf_width(psf)
         self.reach = reach = max(int(np.ceil(_REACH * width)), 4)
-        self.period = period = max(len(psf) + 2, 4 * reach + 1) | 1
-        padded = np.pad(psf, (period - len(psf)) // 2)
-        spectrum = scipy.fft.rfft2(scipy.fft.ifftshift(padded))
-        ky, kx = (2 * np.pi * k for k in (scipy.fft.fftfreq(period), scipy.fft.rfftfreq(period)))
-        # A wide PSF passes few frequencies, and the rest need not be carried.
-        highest = max(
-            kx[np.abs(spectrum).max(axis=0) > _FAINTEST].max(),
-            np.abs(ky)[np.abs(spectrum).max(axis=1) > _FAINTEST].max(),
-        )
-        self._ky, self._kx = ky[np.abs(ky) <= highest], kx[kx <= highest]
-        self._spectrum = spectrum[np.ix_(np.abs(ky) <= highest, kx <= highest)].astype(np.complex64)
-        ky, kx = np.broadcast_arrays(self._ky[:, None], self._kx)
-        self._squares = np.array([kx * kx / 2, kx * ky, ky * ky / 2], np.float32).reshape(3, -1)
-        everywhere = np.arange(period) - period // 2
-        self._stamp_rows = (np.exp(1j * np.outer(everywhere, self._ky)) / period).astype(np.complex64)
-        self._stamp_columns = (
-            np.exp(1j * np.outer(self._kx, everywhere)) * np.where(self._kx > 0, 2, 1)[:, None] / period
-        ).astype(np.complex64)
         lags = np.arange(-reach, reach + 1)
-        self._to_rows, to_columns = (
-            np.vstack([np.exp(1j * np.outer(lags, k)) * (-1j * k) ** n for n in range(3)]).astype(
-                np.complex64
-            )
-            / period
-            for k in (self._ky, self._kx)
-        )
-        self._to_columns = np.ascontiguousarray((to_columns * np.where(self._kx > 0, 2, 1)).T, np.complex64)
         self.disk = np.hypot(lags[:, None], lags) <= reach + 0.5
-        rows, columns = np.nonzero(self.disk)
-        side = len(lags)
-        self._pick = np.array(
-            [(i * side + rows) * 3 * side + j * side + columns for i, j in _DERIVATIVES], np.intp
-        )
-        self._blobs = np.vstack([self._columns(self._blob_sources())[:, FLUX], np.ones(len(rows))])
+        self.profile, ones = Profile.of(psf, self.disk), np.ones(self.disk.sum())
+        self._blobs = np.vstack([derivatives(self.profile, self._blob_sources(), ones)[::6], ones])
 
     def _blob_sources(self) -> np.ndarray:
         i, j = np.mgrid[-5:6, -5:6].reshape(2, -1)
@@ -108,26 +73,6 @@ class BlendFitter:
         blobs[:, [XX, YY]] = (_BLOB_WIDTH * self.width) ** 2
         blobs[0] *= 3
         return blobs
-
-    def _spectra(self, sources: np.ndarray) -> np.ndarray:
-        exponent = (sources[:, XX:].astype(np.float32) @ self._squares).reshape(-1, *self._spectrum.shape)
-        # Sharpening is linear: an exponential would blow up the PSF model's noise.
-        blur = np.exp(-exponent.clip(0, 40)) - np.minimum(exponent, 0)
-        rows, columns = (
-            np.exp(-1j * sources[:, axis, None] * k).astype(np.complex64)
-            for axis, k in ((Y, self._ky), (X, self._kx))
-        )
-        return self._spectrum * blur * (rows[:, :, None] * columns[:, None, :])
-
-    def _columns(self, sources: np.ndarray) -> np.ndarray:
-        """Return each unit source and its derivatives, indexed (source, parameter, pixel)."""
-        grids = (self._to_rows @ self._spectra(sources) @ self._to_columns).real
-        return grids.reshape(len(sources), -1)[:, self._pick] * _FACTORS
-
-    def draw(self, sources: np.ndarray) -> np.ndarray:
-        """Return some sources in stamps of side `period`, centred on their origins."""
-        stamps = (self._stamp_rows @ self._spectra(sources) @ self._stamp_columns).real
-        return stamps * sources[:, FLUX, None, None]
 
     def fit(
         self,
@@ -142,102 +87,158 @@ class BlendFitter:
 
         The fit is given up early if its cost stays above ``to_beat``.
         """
-        count, root = len(sources), np.sqrt(weight)
-        center = np.zeros_like(sources)
-        center[:, [X, Y]] = sources[:, [X, Y]]
-        precision = np.zeros_like(sources)
-        precision[:, [X, Y]] = shift_errors[:, None] ** -2.0
-        precision[:, XX:] = (np.where(loose, 1, _POINT_ERROR)[:, None] * self.width**2) ** -2.0
-        sources = sources.copy()
-        sources[~loose, XX:] = 0
-        blobs, last = self._blobs * root, np.inf
-        blobs /= np.linalg.norm(blobs, axis=1, keepdims=True) + 1e-30
-        gram = blobs @ blobs.T
-        flux_noise = self.width * np.sqrt(4 * np.pi / weight.max())
-        precision[:, FLUX] = 1e-6 / np.maximum(np.abs(sources[:, FLUX]), flux_noise) ** 2
-        for iteration in range(_ITERATIONS):
-            columns = self._columns(sources) * root
-            residual = data * root - sources[:, FLUX] @ columns[:, FLUX]
-            columns[:, X:] *= np.maximum(sources[:, FLUX], flux_noise)[:, None, None]
-            design = columns.reshape(6 * count, -1)
-            system = _System(design, residual, precision.ravel(), (center - sources).ravel())
-            step, cost, left, covariance = system.solve(blobs, gram)
-            settled = (np.square(step) < 0.25 * np.diagonal(covariance)).all() or abs(
-                cost - last
-            ) < 0.5 + 0.005 * cost
-            settled |= iteration > 1 and cost - 2 * abs(last - cost) > to_beat
-            last = cost
-            step = step.reshape(count, 6)
-            sources = self._advance(sources, step)
-            if settled:
-                break
-        if not np.isfinite(sources).all():
+        window = data, np.sqrt(weight), self._blobs
+        fitted, cost, left, *figures = _fit(
+            self.profile, self.width, *window, sources, loose, shift_errors, to_beat
+        )
+        if not np.isfinite(cost):
             raise np.linalg.LinAlgError("The fit left the range of finite numbers.")
-        blocks = covariance.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)]
-        alone = np.linalg.inv(
-            system.normal.reshape(count, 6, count, 6)[np.arange(count), :, np.arange(count)]
-        )
-        # Taking the prior back out of the posterior leaves what the data say.
-        posterior = np.linalg.inv(blocks[:, XX:, XX:])
-        spread = np.linalg.inv(posterior - 0.99999 * precision[:, XX:, None] * np.eye(3))
-        moments = (_TO_SHAPE @ spread @ posterior @ sources[:, XX:, None])[..., 0]
-        errors = np.sqrt(np.abs(np.einsum("ij,sjk,ik->si", _TO_SHAPE, spread, _TO_SHAPE)))
-        crowding = np.sqrt(np.abs(blocks[:, FLUX, FLUX] / alone[:, FLUX, FLUX]))
-        area = self.width**2
-        background = (system.residual - left - step.ravel() @ design) / np.maximum(root, 1e-150)
-        rise, units = (background - np.percentile(background[root > 0], 25)) * root, columns[:, FLUX]
-        host = (
-            units @ rise / (np.square(units).sum(axis=1) + 1e-300) / np.maximum(sources[:, FLUX], flux_noise)
-        )
-        moments, errors = moments / area, errors / area
-        return Blend(sources, loose, cost, left, blocks, crowding, moments, errors, host)
+        (flux_error, crowding, host), moments, errors = figures
+        return Blend(fitted, loose, cost, left, flux_error, crowding, moments, errors, host)
 
-    def _advance(self, sources: np.ndarray, step: np.ndarray) -> np.ndarray:
-        area = self.width**2
-        limit = np.array([np.inf, *[0.5 * self.width] * 2, *[0.4 * area] * 3])
+
+@native
+def _fit(
+    profile: Profile,
+    width: float,
+    data: np.ndarray,
+    root: np.ndarray,
+    bare_blobs: np.ndarray,
+    start: np.ndarray,
+    loose: np.ndarray,
+    shift_errors: np.ndarray,
+    to_beat: float,
+) -> tuple[np.ndarray, float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    count, pixels, sources = len(start), len(root), start.copy()
+    flux_noise = width * np.sqrt(4 * np.pi) / root.max()
+    precision, wanted = np.zeros(6 * count), np.zeros(6 * count)
+    for s in range(count):
+        precision[6 * s + FLUX] = 1e-6 / max(abs(start[s, FLUX]), flux_noise) ** 2
+        precision[6 * s + X] = precision[6 * s + Y] = 1 / shift_errors[s] ** 2
+        for k in range(XX, 6):
+            precision[6 * s + k] = 1 / ((1.0 if loose[s] else _POINT_ERROR) * width**2) ** 2
+            sources[s, k] *= loose[s]
+    blobs, last = _whitened(bare_blobs, root), np.inf
+    gram = products(blobs, blobs)
+    for iteration in range(_ITERATIONS):
+        design, left = derivatives(profile, sources, root), np.empty(pixels)
+        for pixel in range(pixels):
+            left[pixel] = data[pixel] * root[pixel]
+        for s in range(count):
+            for pixel in range(pixels):
+                left[pixel] -= sources[s, FLUX] * design[6 * s, pixel]
+            for k in range(1, 6):
+                wanted[6 * s + k] = (start[s, k] if k < XX else 0.0) - sources[s, k]
+                scale = max(sources[s, FLUX], flux_noise)
+                for pixel in range(pixels):
+                    design[6 * s + k, pixel] *= scale
+            wanted[6 * s] = -sources[s, FLUX]
+        step, cost, normal, covariance, amounts = solve(design, left, precision, wanted, blobs, gram)
+        is_small, change = True, abs(cost - last)
+        for i in range(len(step)):
+            is_small &= step[i] ** 2 < 0.25 * covariance[i, i]
+        last = cost
+        if not _advance(sources, step, width):
+            cost = np.nan
+            break
+        if is_small or change < 0.5 + 0.005 * cost or (iteration > 1 and cost - 2 * change > to_beat):
+            break
+    hosts, figures = _hosts(design, amounts, blobs, root), np.empty((3, count))
+    moments, errors = np.empty((count, 3)), np.empty((count, 3))
+    for s in range(count):
+        figures[0, s] = np.sqrt(abs(covariance[6 * s, 6 * s]))
+        figures[1, s] = figures[0, s] / np.sqrt(abs(invert(normal, 6 * s, 6)[0, 0]))
+        figures[2, s] = hosts[6 * s] / max(sources[s, FLUX], flux_noise)
+        _shape(
+            sources[s], invert(covariance, 6 * s + XX, 3), precision[6 * s + XX], width, moments[s], errors[s]
+        )
+    return sources, cost, left, figures, moments, errors
+
+
+@native
+def _whitened(blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Return rows times ``root``, each of unit length."""
+    result = np.empty(blobs.shape)
+    for i in range(len(blobs)):
+        square = 1e-60
+        for j in range(len(root)):
+            square += (blobs[i, j] * root[j]) ** 2
+        scale = 1 / np.sqrt(square)
+        for j in range(len(root)):
+            result[i, j] = blobs[i, j] * root[j] * scale
+    return result
+
+
+@native
+def _advance(sources: np.ndarray, step: np.ndarray, width: float) -> bool:
+    """Take a step in place, and return whether it was finite."""
+    excess, total, least, most = 1.0, 0.0, _LEAST_MOMENT * width**2, _MOST_MOMENT * width**2
+    for i in range(len(step)):
+        total += step[i]
+        if i % 6 != FLUX:
+            excess = max(
+                excess, abs(step[i]) / (_LONGEST_SHIFT * width if i % 6 < XX else _LONGEST_GROWTH * width**2)
+            )
+    for s in range(len(sources)):
         # The step is shortened as a whole: in a blend its parts only make sense together.
-        sources = sources + step / max(1, (np.abs(step) / limit).max())
-        sources[:, [XX, YY]] = sources[:, [XX, YY]].clip(_LEAST_MOMENT * area, _MOST_MOMENT * area)
-        bound = np.sqrt(np.prod(sources[:, [XX, YY]] - _LEAST_MOMENT * area, axis=1))
-        sources[:, XY] = sources[:, XY].clip(-bound, bound)
-        return sources
+        for k in range(6):
+            sources[s, k] += step[6 * s + k] / excess
+        for k in (XX, YY):
+            sources[s, k] = min(max(sources[s, k], least), most)
+        bound = np.sqrt((sources[s, XX] - least) * (sources[s, YY] - least))
+        sources[s, XY] = min(max(sources[s, XY], -bound), bound)
+    return bool(np.isfinite(total))
 
 
-_DERIVATIVES = (0, 0), (0, 1), (1, 0), (0, 2), (1, 1), (2, 0)
-_FACTORS = np.array([1, 1, 1, 0.5, 1, 0.5])[:, None]
-_TO_SHAPE = np.array([[0.5, 0, 0.5], [0.5, 0, -0.5], [0, 1, 0]])
+@native
+def _hosts(design: np.ndarray, amounts: np.ndarray, blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Return the amount of each row of the design that the background has above its lower quartile."""
+    rise, levels, count = np.zeros(len(root)), np.empty(len(root)), 0
+    add_rows(rise, amounts, blobs, 1.0)
+    for pixel in range(len(root)):
+        if root[pixel] > 0:
+            levels[count], count = rise[pixel] / root[pixel], count + 1
+    quartile = _ranked(levels, count, (count - 1) // 4) if amounts.max() > 0 else 0.0
+    for pixel in range(len(root)):
+        rise[pixel] -= quartile * root[pixel]
+    result = times(design, rise)
+    for row in range(0, len(design), 6):
+        square = 1e-300
+        for pixel in range(len(root)):
+            square += design[row, pixel] ** 2
+        result[row] /= square
+    return result
 
 
-class _System:
-    """Whitened least squares with Gaussian priors of some precisions, centred on ``wanted``."""
+@native
+def _ranked(values: np.ndarray, count: int, rank: int) -> float:
+    """Return the value of a rank among the first ``count``. Numba's own sort takes seconds to compile."""
+    for i in range(count):
+        below = not_above = 0
+        for j in range(count):
+            below += values[j] < values[i]
+            not_above += values[j] <= values[i]
+        if below <= rank < not_above:
+            return values[i]
+    return np.nan
 
-    def __init__(
-        self, design: np.ndarray, residual: np.ndarray, precision: np.ndarray, wanted: np.ndarray
-    ) -> None:
-        self._design, self.residual, self._precision, self._wanted = design, residual, precision, wanted
-        self.normal = design @ design.T
-        # The columns are single precision, so a direction much weaker than the rest is rounding error.
-        self.normal.flat[:: len(design) + 1] = self.normal.diagonal() * (1 + 1e-7) + precision
 
-    def solve(self, blobs: np.ndarray, gram: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-        """Return the step, the cost, the residual and the covariance, with non-negative blobs if they pay."""
-        scale = self.normal.diagonal() ** -0.5
-        inverse = np.linalg.inv(self.normal * scale * scale[:, None]) * scale * scale[:, None]
-        step = inverse @ (self._design @ self.residual + self._precision * self._wanted)
-        left = self.residual - step @ self._design
-        cost, cross = left @ left + self._precision @ np.square(step - self._wanted), self._design @ blobs.T
-        response, pull = inverse @ cross, blobs @ left
-        gram = gram - cross.T @ response + 1e-5 * np.eye(len(gram))
-        lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=True)
-        if (
-            not failed
-            and (target := scipy.linalg.lapack.dtrtrs(lower, pull, lower=True)[0]) @ target > _BACKGROUND_GAIN
-        ):
-            amounts, misfit = scipy.optimize.nnls(lower.T, target, maxiter=30 * len(gram))
-            if (gain := target @ target - misfit**2) > _BACKGROUND_GAIN:
-                change, used = response @ amounts, amounts > 0
-                step, cost, left = step - change, cost - gain, left - amounts @ blobs + change @ self._design
-                inverse = inverse + response[:, used] @ np.linalg.solve(
-                    gram[used][:, used], response[:, used].T
-                )
-        return step, float(cost), left, inverse
+@native
+def _shape(
+    source: np.ndarray,
+    posterior: np.ndarray,
+    prior: float,
+    width: float,
+    moments: np.ndarray,
+    errors: np.ndarray,
+) -> None:
+    """Fill in a source's size, stretch and xy, and their errors, with the prior taken back out."""
+    pull = times(posterior, source[XX:])
+    for k in range(3):
+        posterior[k, k] -= 0.99999 * prior
+    spread = invert(posterior, 0, 3)
+    xx, xy, yy = times(spread, pull)
+    for k, sign in enumerate((1.0, -1.0)):
+        moments[k] = (xx + sign * yy) / 2 / width**2
+        errors[k] = np.sqrt(abs(spread[0, 0] + spread[2, 2] + 2 * sign * spread[0, 2])) / 2 / width**2
+    moments[2], errors[2] = xy / width**2, np.sqrt(abs(spread[1, 1])) / width**2

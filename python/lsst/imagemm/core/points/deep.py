@@ -9,6 +9,8 @@ import scipy.spatial
 from ..calibration.outliers import find_outlying
 from ..calibration.weights import typical_weight
 from ..graph import Tensor
+from ..native import native
+from ..operators.filters import largest_nearby
 from ..operators.likelihood import Likelihood
 from ..stack import Stack
 from .catalog import Points
@@ -18,6 +20,23 @@ from .stamps import psf_width, shifted_psfs
 
 _OUTLYING = 5.0
 _MOST_FLASHES = 200
+
+
+@native
+def _accumulate(
+    total: np.ndarray,
+    shares: np.ndarray,
+    variance: np.ndarray,
+    share: float,
+    image: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    for y in range(len(image)):
+        for x in range(image.shape[1]):
+            part = share if weight[y, x] > 0 else np.float32(0)
+            total[y, x] += part * image[y, x]
+            shares[y, x] += part
+            variance[y, x] += part * part / max(weight[y, x], np.float32(1e-30))
 
 
 class _Mean:
@@ -32,10 +51,8 @@ class _Mean:
 
     def add(self, frame: int, image: np.ndarray, weight: np.ndarray) -> None:
         # Where it has data, a frame counts in full, however little of the field it covers.
-        share = np.float32(typical_weight(weight) * self._sharpness[frame]) * (weight > 0)
-        self._total += share * image
-        self._share += share
-        self._variance += share**2 / np.maximum(weight, np.float32(1e-30))
+        share = np.float32(typical_weight(weight) * self._sharpness[frame])
+        _accumulate(self._total, self._share, self._variance, share, image, np.ascontiguousarray(weight))
 
     def result(self, base: np.ndarray | float = 0.0) -> DeepImage:
         seen = self._variance > 0
@@ -47,7 +64,7 @@ class _Mean:
 def clipped_mean(stack: Stack, typical: np.ndarray) -> DeepImage:
     """Return a deep image without a model, given the frames' median. Its PSF is only roughly right."""
     mean, peaks = _Mean(stack), stack.psfs.max(axis=(1, 2))
-    envelope = scipy.ndimage.maximum_filter(np.abs(typical), 2 * round(psf_width(mean.psf)) + 1)
+    envelope = largest_nearby(np.abs(typical), round(psf_width(mean.psf)))
     # Only what no seeing can explain is left out.
     allowances = (1.5 * np.maximum(peaks / np.median(peaks), 1)).astype(np.float32)
     for frame in range(len(stack)):
@@ -56,7 +73,7 @@ def clipped_mean(stack: Stack, typical: np.ndarray) -> DeepImage:
         wild = (np.abs(excess) - allowances[frame] * envelope) * np.sqrt(weight) > _OUTLYING
         if wild.any():
             # A flaring star must go whole: what a clip left of it would pass for several.
-            weight = weight * ~scipy.ndimage.maximum_filter(wild, 4 * round(psf_width(mean.psf)) + 1)
+            weight = weight * ~largest_nearby(wild, 2 * round(psf_width(mean.psf)))
         mean.add(frame, excess, weight)
     return mean.result(typical)
 
@@ -84,7 +101,8 @@ def sweep(likelihood: Likelihood, model: Tensor, probes: Points) -> Sweep:
             high, low = find_outlying(steady, weight, likelihood.model_variance, _OUTLYING)
             if high.any():
                 peaks += [(x, y, frame) for x, y in _peaks(np.where(high, steady, 0), high, width)]
-            weight = weight * ~(high | low)
+            if high.any() or low.any():
+                weight = weight * ~(high | low)
         mean.add(frame, residual, weight)
     return Sweep(mean.result(blurred), photometer.curves, _repeated(np.reshape(peaks, (-1, 3)), width))
 

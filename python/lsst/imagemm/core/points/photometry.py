@@ -97,13 +97,14 @@ class Photometer:
             pull = change[active] * normal[active]
             design, covariance = self._couple(psfs[active], active, weight)
             solved = covariance @ pull
-            left = stamps.cut(residual - (design.T @ solved).reshape(residual.shape))
+            changes = (design.T @ solved).reshape(residual.shape).astype(np.float32)
+            left = stamps.cut(residual - changes)
             change = _sums(matched, left) * response
             change[active], variance[active] = solved, covariance.diagonal()
             peak = (np.abs(light) + np.abs(self._points.swings[:, frame]))[active] * self._psfs[frame].max()
             tolerant = weights[active] / (1 + weights[active] * (_PSF_ERROR * peak[:, None, None]) ** 2)
             count = np.count_nonzero(tolerant, axis=(1, 2))
-            explained = _sums(tolerant, np.square(stamps.cut(design.T @ solved)[active]))
+            explained = _sums(tolerant, np.square(stamps.cut(changes)[active]))
             misfit = _sums(tolerant * left[active], left[active]) - count
             sound[active] &= misfit < 4 * np.sqrt(2 * count) + _UNEXPLAINED * explained
             for axis in (0, 1):

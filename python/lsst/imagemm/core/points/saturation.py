@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ..operators.filters import largest_nearby, smallest_nearby
 from ..operators.kernels import refine
 from ..operators.likelihood import Likelihood
 from ..stack import DX, DY, SCALE, SKY, Stack
@@ -45,8 +46,9 @@ def find_saturated(stack: Stack, typical: np.ndarray) -> list[SaturatedStar]:
         return []
     depth = stack.depth()
     # A closing keeps the steps at detector edges, and fills only what is enclosed.
-    missing = 3 * depth < 2 * scipy.ndimage.grey_closing(depth, max(stack.psfs.shape[-1], _WIDEST_BLEED))
-    if not missing.any():
+    reach = max(stack.psfs.shape[-1], _WIDEST_BLEED) // 2
+    missing = 3 * depth < 2 * smallest_nearby(largest_nearby(depth, reach), reach)
+    if not (largest_nearby(missing, 1) & (typical > _BRIGHT * stack.noise)).any():
         return []
     inside, nearest = scipy.ndimage.distance_transform_edt(missing, return_indices=True)
     filled = np.where(depth > 0, typical, typical[tuple(nearest)])
@@ -85,7 +87,10 @@ def _fit_star(stack: Stack, row: int, column: int) -> SaturatedStar | None:
         psfs = psfs[:, rows.start + top : rows.stop + top, columns.start + left : columns.stop + left]
         design = np.stack([psfs, -np.gradient(psfs, axis=2), -np.gradient(psfs, axis=1), psfs * 0 + 1], -1)
         root = np.sqrt(weight / (1 + weight * (_WING_ERROR * np.maximum(model, np.abs(data))) ** 2))
-        terms = np.linalg.lstsq((design * root[..., None]).reshape(-1, 4), (data * root).ravel())[0]
+        design = (design * root[..., None]).reshape(-1, 4).astype(float)
+        normal, pull = design.T @ design, (data * root).ravel() @ design
+        scale = (normal.diagonal() + 1e-300) ** -0.5
+        terms = np.linalg.lstsq(normal * np.outer(scale, scale), pull * scale)[0] * scale
         if terms[0] <= 0:
             return None
         model = terms[0] * psfs
@@ -116,9 +121,7 @@ def distrust_wings(likelihood: Likelihood, stars: Points) -> None:
     for frame in range(len(stack)):
         weight, wings = stack.weights[frame], light(frame) * np.float32(1 + stack.corrections[frame, SCALE])
         # Only the wings are in doubt: a frame that saw the core keeps its say on the flux.
-        error = SATURATED_ERROR * np.minimum(
-            scipy.ndimage.maximum_filter(np.abs(wings), 5), 0.02 * wings.max()
-        )
+        error = SATURATED_ERROR * np.minimum(largest_nearby(np.abs(wings), 2), 0.02 * wings.max())
         before += weight
         after += (weight := weight / (1 + weight * error**2))
         likelihood.reweigh(frame, weight)

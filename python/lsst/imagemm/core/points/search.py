@@ -5,15 +5,16 @@ it, being measurably smaller than anything that the smooth latent draws well. Si
 excess of the PSF's, in units of the PSF's width squared.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.signal
-import scipy.spatial
 
-from .blends import FLUX, Blend, BlendFitter, X, Y
-from .catalog import Points, add_stamps
+from ..operators.filters import largest_nearby
+from .blends import Blend, BlendFitter
+from .catalog import Points
+from .peaks import PeakFinder
+from .profiles import FLUX, X, Y, paint
 from .stamps import glare
 
 STRICT = 0.06
@@ -88,6 +89,15 @@ class _Source:
         self.loose = self.is_point = self.frozen = self.protected = self.judged = False
         self.shift_error, self.crowding = np.inf, 1.0
 
+    @property
+    def parameters(self) -> np.ndarray:
+        return self._parameters
+
+    @parameters.setter
+    def parameters(self, values: np.ndarray) -> None:
+        self._parameters = values
+        _, self.x, self.y, *_ = values.tolist()
+
 
 class _Field:
     """The sources of an image, and what is left of it without them."""
@@ -96,14 +106,14 @@ class _Field:
         self._deep, self._known, self._tolerance = deep, known, tolerance
         self._fitter = fitter = BlendFitter(deep.psf)
         self._width, self._margin = fitter.width, fitter.reach + 1
-        envelope = scipy.ndimage.maximum_filter(deep.image, 2 * round(fitter.width) + 1).astype(float)
+        envelope = largest_nearby(deep.image, round(fitter.width)).astype(float)
         weight = deep.weight / (1 + deep.weight * (_PIXEL_ERROR * envelope) ** 2)
         self._weight, self._left = (
             np.pad(weight, self._margin),
             np.pad(deep.image.astype(float), self._margin),
         )
         self._cells: dict[tuple[int, int], list[_Source]] = {}
-        self._tried = np.zeros(deep.image.shape, bool)
+        self._peaks = PeakFinder(weight, fitter.width)
         lags = np.arange(2 * fitter.reach + 1)
         self._smoothing = np.exp(-0.5 * ((lags[:, None] - lags) / (0.8 * fitter.width)) ** 2)
         for index, row in enumerate(known.rows):
@@ -128,58 +138,33 @@ class _Field:
         found = [
             s for i in (-1, 0, 1) for j in (-1, 0, 1) for s in self._cells.get((column + i, row + j), ())
         ]
-        distances = [np.hypot(s.parameters[X] - x, s.parameters[Y] - y) for s in found]
-        return [found[n] for n in np.argsort(distances) if distances[n] < radius * self._width]
+        distances = [math.hypot(s.x - x, s.y - y) for s in found]
+        return [
+            found[n]
+            for n in sorted(range(len(found)), key=distances.__getitem__)
+            if distances[n] < radius * self._width
+        ]
 
     def _paint(self, image: np.ndarray, sources: list[_Source], sign: float) -> None:
-        parameters = np.array([source.parameters for source in sources]).reshape(-1, 6) * [
-            sign,
-            1,
-            1,
-            1,
-            1,
-            1,
-        ]
-        centers = np.rint(parameters[:, [X, Y]]).astype(int)
-        parameters[:, [X, Y]] -= centers
-        for first in range(0, len(sources), 64):
-            part = slice(first, first + 64)
-            add_stamps(
-                image,
-                self._fitter.draw(parameters[part]),
-                centers[part] + self._margin - self._fitter.period // 2,
-            )
+        for source in sources:
+            paint(self._fitter.profile, source.parameters, sign, image, self._margin)
 
     def _insert(self, sources: list[_Source]) -> None:
-        self._paint(self._left, sources, -1)
+        self._paint(self._left, sources, -1.0)
         for source in sources:
-            self._cells.setdefault(self._cell(*source.parameters[[X, Y]]), []).append(source)
+            self._cells.setdefault(self._cell(source.x, source.y), []).append(source)
 
     def _remove(self, sources: list[_Source]) -> None:
-        self._paint(self._left, sources, 1)
+        self._paint(self._left, sources, 1.0)
         for source in sources:
-            self._cells[self._cell(*source.parameters[[X, Y]])].remove(source)
+            self._cells[self._cell(source.x, source.y)].remove(source)
 
     def detect(self, most: int | None) -> list[_Source]:
         """Add a source at each compact peak that is left, and return those that are yet to be judged."""
-        inner = (slice(self._margin, -self._margin),) * 2
-        left, weight = self._left[inner].astype(np.float32), self._weight[inner].astype(np.float32)
-        narrow, wide = 0.7 * self._width, 1.6 * self._width
-
-        def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
-            return scipy.ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
-
-        seen = (weight > 0).astype(np.float32)
-        shares = [np.maximum(smooth(seen, sigma), 1e-3) for sigma in (narrow, wide)]
-        peaks = smooth(left * seen, narrow) / shares[0] - smooth(left * seen, wide) / shares[1]
-        response = (1 / (narrow**2 + self._width**2) - 1 / (wide**2 + self._width**2)) / (2 * np.pi)
-        gain = (1 / (2 * narrow**2) + 1 / (2 * wide**2) - 2 / (narrow**2 + wide**2)) / (2 * np.pi)
-        found = peaks * np.sqrt(smooth(weight, narrow) / gain) > _DETECTION * (2.5 if most else 1)
-        found &= (peaks == scipy.ndimage.maximum_filter(peaks, 3)) & (shares[0] > 0.4) & ~self._tried
-        self._tried |= scipy.ndimage.binary_dilation(found)
-        for y, x in np.argwhere(found)[np.argsort(-peaks[found])[:most]]:
+        left = self._left[(slice(self._margin, -self._margin),) * 2]
+        for y, x, flux in self._peaks.find(left, _DETECTION * (2.5 if most else 1))[:most]:
             if not self._near(x, y, 1.2):
-                self._insert([_Source(np.array([peaks[y, x] / response, x, y, 0, 0, 0]))])
+                self._insert([_Source(np.array([flux, x, y, 0, 0, 0]))])
         return [source for source in self._sources if not source.judged]
 
     def visit_all(self, sources: list[_Source]) -> bool:
@@ -195,10 +180,8 @@ class _Field:
     def _visit(self, source: _Source, may_gain: bool) -> list[_Source]:
         """Refit a source with its neighbours. Return the sources that it has gained, to be visited too."""
         fitter, source.judged = self._fitter, True
-        center = np.rint(source.parameters[[X, Y]]).astype(int)
-        group = [s for s in self._near(source.parameters[X], source.parameters[Y], _LINK) if not s.frozen][
-            :_MOST_LINKED
-        ]
+        center = round(source.x), round(source.y)
+        group = [s for s in self._near(source.x, source.y, _LINK) if not s.frozen][:_MOST_LINKED]
         group.sort(key=lambda member: member is not source)
         rows, columns = (slice(at + 1, at + 2 * fitter.reach + 2) for at in center[::-1])
         weight = self._weight[rows, columns][fitter.disk] if self._inside(*center) else np.zeros(1)
@@ -218,13 +201,13 @@ class _Field:
         kept = []
         for index, member in enumerate(group):
             member.parameters, member.loose = blend.sources[index] + origin, bool(blend.loose[index])
-            signal = blend.sources[index, FLUX] / np.sqrt(abs(blend.covariance[index, FLUX, FLUX]))
-            if member.certain or (signal > 2 and self._inside(*member.parameters[[X, Y]])):
+            signal = blend.sources[index, FLUX] / blend.flux_error[index]
+            if member.certain or (signal > 2 and self._inside(member.x, member.y)):
                 kept.append(member)
             else:
                 member.judged = True
             # Near the window's middle, a source is judged as well here as in a window of its own.
-            if member is source or np.hypot(*blend.sources[index, [X, Y]]) < 1.2 * self._width:
+            if member is source or math.hypot(member.x - center[0], member.y - center[1]) < 1.2 * self._width:
                 member.judged, member.crowding = True, float(blend.crowding[index])
                 member.is_point = member.certain or (signal > _DETECTION and self._is_point(blend, index))
         self._insert(kept)
@@ -253,31 +236,42 @@ class _Field:
         """Return a source that the blend can do without: one that is lost in the noise, or in another."""
         if len(group) < 2:
             return None
-        flux = blend.sources[:, FLUX]
-        signal = flux / np.sqrt(np.abs(blend.covariance[:, FLUX, FLUX]))
-        distances = scipy.spatial.distance.squareform(scipy.spatial.distance.pdist(blend.sources[:, [X, Y]]))
-        hidden = ((distances < _CLOSEST * self._width) & (flux[:, None] < flux)).any(axis=1)
-        certain, protected = np.transpose([(member.certain, member.protected) for member in group])
-        idle = (hidden | (signal < np.where(certain, -3, 2))) & ~protected
-        return int(np.where(idle, signal, np.inf).argmin()) if idle.any() else None
+        rows, signals = blend.sources.tolist(), (blend.sources[:, FLUX] / blend.flux_error).tolist()
+        idle = [
+            (signal, index)
+            for index, (row, signal, member) in enumerate(zip(rows, signals, group, strict=True))
+            if not member.protected
+            and (
+                signal < (-3 if member.certain else 2)
+                or any(
+                    row[FLUX] < other[FLUX]
+                    and math.dist(row[X : Y + 1], other[X : Y + 1]) < _CLOSEST * self._width
+                    for other in rows
+                )
+            )
+        ]
+        return min(idle)[1] if idle else None
 
     def _inside(self, x: float, y: float) -> bool:
         height, width = self._deep.image.shape
         return -0.5 <= x < width - 0.5 and -0.5 <= y < height - 0.5
 
-    def _excess(self, blend: Blend) -> np.ndarray:
-        """Return by how many of its errors each source's shape lies beyond what a point may show."""
-        size, stretch = blend.moments[:, 0], np.hypot(*blend.moments[:, 1:].T)
-        errors = blend.moment_errors[:, 0], blend.moment_errors[:, 1:].max(axis=1)
-        wider = np.maximum(size - self._tolerance, _SHARP - size) / errors[0]
+    def _excess(self, blend: Blend, index: int) -> float:
+        """Return by how many of its errors a source's shape lies beyond what a point may show."""
+        (size, *stretch), (size_error, *errors) = (
+            blend.moments[index].tolist(),
+            blend.moment_errors[index].tolist(),
+        )
+        wider = max(size - self._tolerance, _SHARP - size) / (size_error + 1e-300)
         # The stretch has two components, so chance alone makes it larger.
-        return np.maximum(wider, (stretch - self._tolerance) / errors[1] - 0.7)
+        excess = max(wider, (math.hypot(*stretch) - self._tolerance) / (max(errors) + 1e-300) - 0.7)
+        return np.inf if math.isnan(excess) else excess
 
     def _is_point(self, blend: Blend, index: int) -> bool:
         largest = blend.moments[index, 0] + _CONFIDENCE * blend.moment_errors[index, 0]
         # Any galaxy's cusp passes for a point on a host, until its size is known more closely.
         limit = np.interp(blend.host[index], [0, 0.4, 1.0, 1.6], [_SMOOTH, _CUSP, _CUSP, _SHARP])
-        return bool(self._excess(blend)[index] < _CONFIDENCE and largest < limit)
+        return bool(self._excess(blend, index) < _CONFIDENCE and largest < limit)
 
     def _classify(
         self,
@@ -289,15 +283,17 @@ class _Field:
     ) -> Blend:
         """Fit a group, and free the shape of one source after another until the rest pass for points."""
         loose = np.array([member.loose for member in group]) if loose is None else loose
-        certain = np.array([member.certain for member in group])
         shift_errors = np.array([min(member.shift_error, self._width) for member in group])
         while True:
             blend = self._fitter.fit(*window, parameters, loose, shift_errors, to_beat)
-            excess = np.where(loose | certain, -np.inf, self._excess(blend))
-            if excess.max() < _CONFIDENCE or blend.cost > 2 * to_beat:
+            excess = [
+                -np.inf if loose[n] or member.certain else self._excess(blend, n)
+                for n, member in enumerate(group)
+            ]
+            if max(excess) < _CONFIDENCE or blend.cost > 2 * to_beat:
                 return blend
             parameters, loose = blend.sources, loose.copy()
-            loose[excess.argmax()] = True
+            loose[excess.index(max(excess))] = True
 
     def _extend(
         self, window: tuple[np.ndarray, np.ndarray], blend: Blend, group: list[_Source]
@@ -358,10 +354,12 @@ class _Field:
             for name, value in zip(("flux", "x", "y"), source.parameters, strict=False):
                 points.rows[name][index] = value
             points.rows["crowding"][index] = source.crowding
-        remainder = np.pad(self._deep.image, self._margin)
-        self._paint(remainder, chosen, -1)
+        remainder = np.pad(self._deep.image.astype(float), self._margin)
+        self._paint(remainder, chosen, -1.0)
         inner = (slice(self._margin, -self._margin),) * 2
-        return Findings(points, parameters[~is_point & believed][:, [X, Y]], remainder[inner])
+        return Findings(
+            points, parameters[~is_point & believed][:, [X, Y]], remainder[inner].astype(np.float32)
+        )
 
 
 _VERDICTS = "certain", "is_point"

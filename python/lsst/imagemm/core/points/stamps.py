@@ -1,10 +1,11 @@
 """A PSF at the sub-pixel positions of many points, and the pixels beneath it."""
 
 import numpy as np
-import scipy.signal
 import scipy.sparse
 import scipy.spatial
 
+from ..native import native
+from ..operators.filters import convolved
 from ..operators.kernels import refine
 from ..stack import DX, DY, Stack
 
@@ -29,7 +30,7 @@ def shifted_psfs(stack: Stack) -> np.ndarray:
 def glare(positions: np.ndarray, psf: np.ndarray) -> scipy.sparse.csr_array:
     """Return the matrix from sources' fluxes to the flux that their PSF errors could mimic at the others."""
     edge = len(psf) // 2
-    overlap = scipy.signal.fftconvolve(psf, psf[::-1, ::-1])[2 * edge, 2 * edge :]
+    overlap = convolved(np.pad(psf, edge), psf[::-1, ::-1])[2 * edge, 2 * edge :]
     tree = scipy.spatial.KDTree(positions)
     pairs = tree.sparse_distance_matrix(tree, 3 * edge, output_type="ndarray")
     pairs = pairs[pairs["i"] != pairs["j"]]
@@ -39,6 +40,18 @@ def glare(positions: np.ndarray, psf: np.ndarray) -> scipy.sparse.csr_array:
         _WING_CONTRAST * np.maximum(np.interp(pairs["v"], np.arange(len(overlap)), overlap), far) / overlap[0]
     )
     return scipy.sparse.csr_array((share.clip(0, _CONTRAST), (pairs["i"], pairs["j"])), (len(positions),) * 2)
+
+
+@native
+def _windows(image: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
+    windows = np.zeros((len(corners), side, side), image.dtype)
+    for index in range(len(corners)):
+        left, bottom = corners[index, 0], corners[index, 1]
+        for j in range(max(-bottom, 0), min(side, image.shape[0] - bottom)):
+            # Unsigned indices need no check for counting from the end.
+            for i in range(max(-left, 0), min(side, image.shape[1] - left)):
+                windows[index, np.uint64(j), np.uint64(i)] = image[np.uint64(bottom + j), np.uint64(left + i)]
+    return windows
 
 
 class Stamps:
@@ -62,7 +75,7 @@ class Stamps:
 
     def cut(self, image: np.ndarray) -> np.ndarray:
         """Return the windows of an image, with zeros past its edge."""
-        return image.ravel().take(self.indices) * self.inside
+        return _windows(np.ascontiguousarray(image), self.corners, self.inside.shape[-1])
 
     def draw(self, psf: np.ndarray) -> np.ndarray:
         """Return the PSF in each window."""

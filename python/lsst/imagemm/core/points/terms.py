@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-import scipy.ndimage
 import scipy.spatial
 
 from ..graph import FRAMES, IMAGE, Tensor, compiled, tf
+from ..operators.filters import largest_nearby
 from ..operators.likelihood import Likelihood
 from ..operators.surrogate import Surrogate
 from .catalog import Points
@@ -43,29 +43,33 @@ class Basis(NamedTuple):
     """Indexed (point, power, tap)."""
 
     columns: Tensor
-    pixels: Tensor
-    """Indexed (point, tap, tap): where each stamp lies in the flattened grid."""
+    places: Tensor
+    """For each pixel of each stamp: its index in the flattened grid, and a zero."""
 
-    def draw(self, terms: Tensor, like: Tensor) -> Tensor:
-        """Return the image of some terms, indexed (point, term), in the shape of ``like``."""
+    def add(self, terms: Tensor, image: Tensor) -> Tensor:
+        """Return an image plus that of some terms, which are indexed (point, term)."""
         square = tf.reshape(tf.matmul(terms, _SPREAD), [-1, 4, 4])
         stamps = tf.matmul(self.rows, tf.matmul(square, self.columns), transpose_a=True)
-        return tf.reshape(tf.math.unsorted_segment_sum(stamps, self.pixels, tf.size(like)), tf.shape(like))
+        # Of the ways to scatter single values, a sparse product is by far the quickest.
+        column = tf.SparseTensor(
+            self.places, tf.reshape(stamps, [-1]), tf.stack([tf.size(image, tf.int64), 1])
+        )
+        return image + tf.reshape(tf.sparse.sparse_dense_matmul(column, [[1.0]]), tf.shape(image))
 
     def project(self, image: Tensor) -> Tensor:
-        """Apply the transpose of `draw`."""
-        windows = tf.gather(tf.reshape(image, [-1]), self.pixels)
+        """Return an image's product with each term's stamp."""
+        windows = tf.reshape(tf.gather(tf.reshape(image, [-1]), self.places[:, 0]), [-1, _TAPS, _TAPS])
         square = tf.matmul(tf.matmul(self.rows, windows), self.columns, transpose_b=True)
         return tf.matmul(tf.reshape(square, [-1, 16]), _SPREAD, transpose_b=True)
 
 
 _SPREAD = np.eye(16, dtype=np.float32)[4 * _POWERS[:, 0] + _POWERS[:, 1]]
-BASIS = Basis(FRAMES, FRAMES, tf.TensorSpec([None] * 3, tf.int32))
+BASIS = Basis(FRAMES, FRAMES, tf.TensorSpec([None, 2], tf.int64))
 
 
 @compiled(BASIS, IMAGE, IMAGE)
-def _draw(basis: Basis, terms: Tensor, like: Tensor) -> Tensor:
-    return basis.draw(terms, like)
+def _add(basis: Basis, terms: Tensor, image: Tensor) -> Tensor:
+    return basis.add(terms, image)
 
 
 @functools.cache
@@ -93,7 +97,7 @@ def make_basis(positions: np.ndarray, grid_shape: tuple[int, int], factor: int, 
     columns, rows = (_taps(offsets, factor, sigma) for offsets in (centers - corners).T)
     x, y = (corner[:, None] + np.arange(_TAPS) for corner in corners.T)
     pixels = (y % grid_shape[0])[:, :, None] * grid_shape[1] + (x % grid_shape[1])[:, None, :]
-    return Basis(tf.constant(rows), tf.constant(columns), tf.constant(pixels, tf.int32))
+    return Basis(tf.constant(rows), tf.constant(columns), tf.constant(np.outer(pixels, [1, 0]), tf.int64))
 
 
 def bare_image(points: Points, likelihood: Likelihood) -> Tensor:
@@ -101,7 +105,7 @@ def bare_image(points: Points, likelihood: Likelihood) -> Tensor:
     convolution = likelihood.convolution
     basis = make_basis(points.positions, convolution.grid_shape, convolution.factor, likelihood.sigma)
     terms = np.outer(points.rows["flux"], np.arange(len(_POWERS)) == _FLUX).astype(np.float32)
-    return _draw(basis, terms, tf.zeros(convolution.grid_shape))
+    return _add(basis, terms, tf.zeros(convolution.grid_shape))
 
 
 class Terms:
@@ -125,9 +129,9 @@ class Terms:
         self.precision = ((order > 0) / (spread * self._scale) ** 2).astype(np.float32)
         """Of each term's prior, which is centred on zero."""
 
-    def draw(self, terms: Tensor, like: Tensor) -> Tensor:
-        """Return the image of some terms on the padded grid."""
-        return _draw(self.basis, terms, like)
+    def add(self, terms: Tensor, image: Tensor) -> Tensor:
+        """Return an image on the padded grid plus that of some terms."""
+        return _add(self.basis, terms, image)
 
     def penalty(self, terms: Tensor) -> float:
         """Return the prior's cost."""
@@ -135,10 +139,12 @@ class Terms:
 
     def curvature(self, weight: np.ndarray) -> np.ndarray:
         """Return each point's own block of the surrogate's Hessian, for the surrogate's weight S."""
+        if not len(self._points):
+            return np.zeros((0, len(_POWERS), len(_POWERS)))
         # A curvature that is too low makes the steps diverge, so no tap may fall outside the window.
         reach = max(self._surrogate.likelihood.convolution.kernels.shape[-1] // 2, _TAPS)
         # The templates sit on whole pixels, and a point up to half a pixel off.
-        weight = scipy.ndimage.maximum_filter(weight, 3, mode="wrap")
+        weight = largest_nearby(weight, 1, "wrap")
         lags = np.arange(-reach, reach + 1)
         taps = _taps(np.array([_TAPS // 2]), self._factor, self._sigma)[0]
         along = [
@@ -146,8 +152,9 @@ class Terms:
             for n, k in zip(weight.shape, (scipy.fft.fftfreq(len(weight)), _half(weight)), strict=True)
         ]
         along[1][..., 1:-1] *= 2
-        partial = along[0] @ self._surrogate.amplitude
+        partial = along[0].real @ self._surrogate.amplitude + 1j * (along[0].imag @ self._surrogate.amplitude)
         templates = np.array([(partial[i] @ along[1][j].T).real.ravel() for i, j in _POWERS])
+        templates = templates.astype(np.float32)
         products = (templates[:, None] * templates).reshape(len(_POWERS) ** 2, -1).T
         centers = np.rint((self._points.positions + 0.5) * self._factor - 0.5).astype(int)
         blocks = np.empty((len(centers), products.shape[1]))
