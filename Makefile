@@ -1,5 +1,6 @@
 BIN := .venv/bin
 READY := .venv/ready
+OLDEST := .venv/oldest
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint doc benchmark
@@ -12,8 +13,9 @@ demo: $(READY)
 		-p pipelines/native.yaml --register-dataset-types
 	$(BIN)/imagemm compare demo/repo -o demo
 
-test: $(READY)
+test: $(READY) $(OLDEST)
 	$(BIN)/pytest -n 2 --dist loadfile
+	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -n 2 --dist loadfile -m oldest
 
 lint: $(READY)
 	$(BIN)/ruff check
@@ -35,3 +37,7 @@ $(READY): pyproject.toml constraints.txt
 	python="$$(.ci/find-python)" && "$$python" -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+$(OLDEST): constraints-oldest.txt $(READY)
+	rm -rf $@
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ --requirement $<

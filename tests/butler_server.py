@@ -46,6 +46,8 @@ def serving(repo):
         command = [sys.executable, "-m", __name__, str(repo), str(listener.fileno())]
         # Without an address for it, the server sends no telemetry.
         environment = {key: value for key, value in ENVIRONMENT.items() if not key.startswith("SENTRY")}
+        # As on the platform, the server is a weekly build whatever its client is.
+        environment.pop("PYTHONPATH", None)
         process = subprocess.Popen(
             command, cwd=ROOT, env=environment, pass_fds=[listener.fileno()], stdout=subprocess.DEVNULL
         )

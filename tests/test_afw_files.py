@@ -30,6 +30,7 @@ CALEXPS = [f"synthetic/calexp_{name}.fits" for name in SYNTHETIC] + [
     "real/obs_base_calexp.fits.gz",
 ]
 pytestmark = pytest.mark.usefixtures("data_dir")
+pytestmark = pytest.mark.oldest
 
 
 def reference(name):

@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -15,7 +16,8 @@ from lsst.images.serialization import read_archive
 
 from benchmarks.real_data import epoch_rows, legacy_rows, write_list
 from benchmarks.registration_speed import draw_stars, tan_header
-from lsst.imagemm import InputError
+from lsst.imagemm import ImageMMConfig, InputError
+from lsst.imagemm.cli.job import FIELDS
 from lsst.imagemm.comparison.measures import half_light_radius
 
 from .helpers import gaussian_stamp, imagemm, measure, shell
@@ -129,6 +131,7 @@ def test_ingest_can_be_repeated_and_overwrites_nothing_unasked(frames, tmp_path)
 
 
 @pytest.mark.parametrize("name", ["dp1", "dp2"])
+@pytest.mark.oldest
 def test_real_visit_images_are_ingested(data_dir, tmp_path, name):
     imagemm("run", data_dir / f"lsst_format/visit_image-1.0.0-{name}.json", "-o", tmp_path, "--cores", 1)
     (path,) = tmp_path.glob("restored_*.fits")
@@ -159,6 +162,31 @@ def test_a_failure_is_one_line(frames, tmp_path, arguments, message):
     assert re.fullmatch(f"imagemm: error: .*{message}.*", result.stderr.splitlines()[-1])
 
 
+def test_help_and_refusals_import_neither_tensorflow_nor_the_butler(frames, tmp_path):
+    listed = write_list(tmp_path / "list.csv", frames[0])
+    (tmp_path / "latent_r.fits").write_text("another job's")
+    (tmp_path / "truth.fits").touch()
+    place = "repo -i all -o out --center 1 2 --band i --size"
+    commands = [
+        *(f"{name} --help" for name in ("", "run", "cutout", "ingest", "compare")),
+        *(f"run {listed} -o . {more}" for more in ("", "--factor 9", "-c tile=3", "-c tile_size=3")),
+        *("run latent_r.fits -o out", "ingest repo latent_r.fits", "simulate -o .", f"cutout {place} -1"),
+        f"cutout {place} 5 -c lanczos_order=9",
+    ]
+    script = f"""
+import sys
+from lsst.imagemm.cli.main import InputError, cli
+for command in {commands}:
+    try:
+        cli.main(command.split(), standalone_mode=False)
+        assert "--help" in command, command
+    except InputError:
+        pass
+print("Imported:", {{"tensorflow", "lsst.daf.butler"}} & sys.modules.keys())"""
+    assert shell(sys.executable, "-c", script, cwd=tmp_path).stdout.endswith("Imported: set()\n")
+    assert set(FIELDS) == set(ImageMMConfig._fields)
+
+
 @pytest.fixture(scope="module")
 def compared(survey_dir, tmp_path_factory):
     directory = tmp_path_factory.mktemp("compared")
@@ -171,11 +199,13 @@ def compared(survey_dir, tmp_path_factory):
         directory,
         "--cores",
         1,
+        "--halves",
     )
     imagemm("compare", directory / "repo", "-o", directory)
     return directory
 
 
+@pytest.mark.oldest
 def test_compare_stores_the_measures(compared, survey):
     with Butler.from_config(compared / "repo") as butler:
         found = {
@@ -222,3 +252,12 @@ def test_the_report_blinks_in_a_browser(compared, tmp_path):
         browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "page.html").as_uri()
     ).stdout
     assert re.search("<title>(.*)</title>", dom)[1] == "6|coadd,latent,restored|coadd|latent"
+
+
+def test_two_halves_agree_on_the_stars(compared, survey):
+    assert "100% of their light is in pixels where they agree" in (compared / "report_0_0_i.html").read_text()
+    for name in ("first_half", "second_half"):
+        image = fits.getdata(compared / f"{name}_i.fits")
+        for star in survey.scene.stars:
+            flux = measure(image, star["x"], star["y"], 6)[0]
+            assert flux == pytest.approx(star["flux"] * 10 ** (0.4 * (31.4 - 27)), rel=0.03)

@@ -46,6 +46,7 @@ def product():
 
 
 @pytest.mark.parametrize("library", ["isal.igzip", "gzip"])
+@pytest.mark.oldest
 def test_every_bit_comes_back(product, tmp_path, monkeypatch, library):
     monkeypatch.setattr(gzip_rows, "GZIP", importlib.import_module(library))
     coadd, path = product.convert("CellCoadd"), str(tmp_path / "coadd.fits")

@@ -59,6 +59,7 @@ def assert_true_star(image, wcs, radius):
     assert place == pytest.approx([x, y], abs=0.003 * radius)
 
 
+@pytest.mark.oldest
 def test_the_star_has_its_true_place_and_flux(cutout):
     assert (
         cutout.latent.shape == cutout.coadd.shape == cutout.variance.shape == (60, 60)
@@ -104,6 +105,7 @@ def test_both_halves_find_the_star_and_nothing_else(cutout):
     assert cutout.agreement[y, x] > 0.97 and np.isnan(cutout.agreement[:15]).all()
 
 
+@pytest.mark.oldest
 def test_it_shows_itself_and_is_written_whole(cutout, tmp_path):
     assert [axes.get_title() for axes in cutout.plot().axes][:3] == ["coadd", "latent", "restored"]
     assert "data:image/png" in cutout._repr_html_() and "passed every check" in cutout._repr_html_()
@@ -168,6 +170,7 @@ def test_one_bad_position_does_not_lose_the_rest(repo, tmp_path):
         imagemm("cutout", repo, "--center", RA, DEC, *options)
 
 
+@pytest.mark.oldest
 def test_a_remote_butler_gives_the_same_and_sends_only_what_is_needed(server, repo, cutout, monkeypatch):
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
     with Butler.from_config(server.url, collections=INPUTS) as butler:

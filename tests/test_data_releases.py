@@ -46,6 +46,7 @@ def only(butler, name):
 
 
 @pytest.mark.parametrize("release", ["DP0.2", "DP1"])
+@pytest.mark.oldest
 def test_releases_of_afw_exposures(stack_repo, true_stars, release, tmp_path):
     if release == "DP1":
         as_dp1(stack_repo)
@@ -58,6 +59,7 @@ def test_releases_of_afw_exposures(stack_repo, true_stars, release, tmp_path):
     assert_true_stars(latent.image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
 
 
+@pytest.mark.oldest
 def test_cutouts_of_afw_exposures_from_a_server(stack_repo, true_stars, monkeypatch):
     as_dp1(stack_repo)
     monkeypatch.setenv(TOKEN_VARIABLE, TOKEN)
@@ -105,6 +107,7 @@ def assert_the_coadds_selection(visits, latent):
     assert latent[52:68, 52:68].max() < 1
 
 
+@pytest.mark.oldest
 def test_dp2_from_a_server(dp2_repo, tmp_path, monkeypatch):
     pipeline = Pipeline.from_uri(PIPELINES / "DP2.yaml")
     # This repository has no sky map.

@@ -18,7 +18,7 @@ from lsst.imagemm import InputError
 
 from .helpers import ENVIRONMENT, ROOT, imagemm, moffat, run_task, shell
 
-RELEASE = "109d3b2"
+FIRST, WITH_POINTS = "109d3b2", "08b3f18"
 
 SURFACE = """
 import dataclasses, inspect, json, pathlib, sys
@@ -51,11 +51,13 @@ print(json.dumps(found))
 
 
 @pytest.fixture(scope="module")
-def release(tmp_path_factory):
+def release(request, tmp_path_factory):
     """Return a function that runs Python with the release in place of this checkout."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+    archive = subprocess.run(["git", "-C", ROOT, "archive", request.param], capture_output=True)
     if archive.returncode:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the git history, back to {RELEASE}")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            f"needs the git history, back to {request.param}"
+        )
     folder = tmp_path_factory.mktemp("release")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
@@ -68,6 +70,7 @@ def release(tmp_path_factory):
     return python
 
 
+@pytest.mark.parametrize("release", [FIRST, WITH_POINTS], indirect=True)
 def test_a_program_for_the_release_finds_all_that_it_used(release, data, tmp_path):
     np.savez(tmp_path / "data.npz", *data)
     then = json.loads(release("-c", SURFACE, "then", cwd=tmp_path))
@@ -78,6 +81,7 @@ def test_a_program_for_the_release_finds_all_that_it_used(release, data, tmp_pat
     assert now["restored"].sum() == pytest.approx(then["restored"].sum(), rel=0.01)
 
 
+@pytest.mark.parametrize("release", [FIRST], indirect=True)
 def test_what_the_release_stored_opens_whole(release, tmp_path):
     rng, rows = np.random.default_rng(1), []
     for number in range(3):

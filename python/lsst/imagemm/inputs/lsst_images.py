@@ -52,7 +52,7 @@ def components_in(reader: Any) -> Components:
             return reader.get_tree().metadata
         tree = reader.get_tree()
         if name == "unit":
-            return tree.image.unit
+            return getattr(tree.image.data, "unit", None)
         if name in ("patch", "summary_stats"):
             return getattr(tree, name, None)
         if name == "photometric_scaling" and tree.photometric_scaling is None:

@@ -1,0 +1,59 @@
+"""Our own loops against SciPy's, and against direct sums."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.optimize
+import scipy.signal
+
+from lsst.imagemm.core.operators import filters, kernels
+from lsst.imagemm.core.points import least_squares, profiles
+
+from .helpers import gaussian_stamp
+
+
+@pytest.mark.parametrize("reach", [0, 1, 2, 5, 24])
+def test_filters(reach):
+    image, side = np.random.default_rng(reach).normal(size=(17, 30)), 2 * reach + 1
+    np.testing.assert_array_equal(
+        filters.largest_nearby(image, reach), scipy.ndimage.maximum_filter(image, side)
+    )
+    np.testing.assert_array_equal(
+        filters.smallest_nearby(image > -2, reach, "constant"),
+        scipy.ndimage.minimum_filter(image > -2, side, mode="constant"),
+    )
+    kernel = np.random.default_rng(1).random((side, 3))
+    np.testing.assert_allclose(
+        filters.convolved(image, kernel), scipy.signal.convolve2d(image, kernel, "same"), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_non_negative_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    design, data = scipy.ndimage.gaussian_filter1d(rng.normal(size=(60, 25)), 0.7), rng.normal(size=60)
+    amounts, table = least_squares.non_negative(gram := design.T @ design, design.T @ data)
+    np.testing.assert_allclose(amounts, scipy.optimize.nnls(design, data)[0], atol=1e-6)
+    used = np.ix_(amounts > 0, amounts > 0)
+    np.testing.assert_allclose(table[:, :-1][used], np.linalg.inv(gram[used]), atol=1e-8)
+
+
+def gaussian(shape, x, y, xx, yy):
+    rows, columns = np.indices(shape)
+    return np.exp(-0.5 * ((columns - x) ** 2 / xx + (rows - y) ** 2 / yy)) / (2 * np.pi * np.sqrt(xx * yy))
+
+
+def test_a_source_is_the_psf_moved_and_widened():
+    profile, image = (
+        profiles.Profile.of(gaussian_stamp(2, (25, 25)), np.ones((15, 15), bool)),
+        np.zeros((30, 40)),
+    )
+    profiles.paint(profile, np.array([7.0, 30.3, 2.6, 1.0, 0.0, 0.5]), 1.0, image, 3)
+    np.testing.assert_allclose(image, 7 * gaussian(image.shape, 33.3, 5.6, 5, 4.5), atol=1e-4)
+
+
+def test_shifted_stamps():
+    moved = kernels.shifted(np.array([gaussian_stamp(2, (25, 25))] * 2), np.array([[0.3, -1.4], [0, 0]]))
+    np.testing.assert_allclose(
+        moved, [gaussian((29, 29), *place, 4, 4) for place in ((14.3, 12.6), (14, 14))], atol=1e-6
+    )
