@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 from lsst.daf.butler import Butler
+from lsst.images.fits import FitsCompressionOptions
 from lsst.images.serialization import read_archive
 from lsst.pipe.base import AlgorithmError, ExecutionResources, InMemoryDatasetHandle, NoWorkFound, Pipeline
 from lsst.pipe.base.testUtils import lintConnections
@@ -242,7 +243,13 @@ def test_the_short_cut_through_gzip_reads_what_lsst_images_does(survey_dir, tmp_
     np.testing.assert_array_equal(read(np.s_[:, :]).select(["BAD"]), image.mask.get("BAD"))
     assert set(pixels.planes) == {"BAD", "SAT", "NO_DATA"}
     image.write(str(tmp_path / "raw.fits"), compression_options={"image": None})
-    assert gzip_rows.reader(tmp_path / "raw.fits") is None
+    np.testing.assert_array_equal(gzip_rows.reader(tmp_path / "raw.fits")(part).image, pixels.image)
+    image.write(
+        str(tmp_path / "lossy.fits"),
+        compression_options={"image": FitsCompressionOptions.LOSSY},
+        compression_seed=1,
+    )
+    assert gzip_rows.reader(tmp_path / "lossy.fits") is None
     damaged = bytearray(path.read_bytes())
     with fits.open(path) as hdus:
         damaged[hdus["IMAGE"].fileinfo()["datLoc"] + 8 * image.bbox.shape[0] + 60] ^= 1

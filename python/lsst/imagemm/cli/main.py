@@ -349,6 +349,8 @@ def main() -> None:
     gc.set_threshold(_COLLECT_AFTER, 10, 1000)
     atexit.register(gc.freeze)
     _keep_freed_memory()
+    # TensorFlow then looks for a Keras that is not installed, and does not import the one that is.
+    os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
     for name in ("lsst.imagemm", "imagemm"):
         logging.getLogger(name).setLevel(logging.INFO)

@@ -1,5 +1,7 @@
 """``imagemm run``: from files to files, through a repository of its own."""
 
+import importlib
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,9 +13,9 @@ from ..errors import InputError
 from ..files import resource_dir
 from ..tasks.imagemm import ImageMMConfig
 from ..verdict import Verdict
+from .background import alongside
 from .execution import execute
-from .export import export
-from .ingest import ingest, open_repository
+from .ingest import Ingested, ingest, open_repository
 from .job import IMAGES, Job
 
 RESULTS = "imagemm/results"
@@ -33,13 +35,28 @@ def _pipeline(settings: Mapping[str, Any]) -> tuple[Pipeline, ImageMMConfig]:
     return pipeline, config
 
 
+def _import_the_rest() -> None:
+    for module in ("..core.solution", "..core.calibration.frames", "..inputs.piff_models", ".export"):
+        importlib.import_module(module, __package__)
+
+
 def run(job: Job, cores: int) -> dict[str, tuple[Path, Verdict]]:
     """Ingest, restore and export; return each band's picture and verdict. Finished work is kept."""
     (pipeline, config), (inputs_key, run_key), directory = _pipeline(job.settings), job.keys, job.directory
     inputs, results = f"imagemm/inputs/{inputs_key}", f"imagemm/runs/{run_key}"
     directory.mkdir(parents=True, exist_ok=True)
+
+    def fill() -> list[Ingested]:
+        with open_repository(str(directory / "repo")) as butler:
+            return ingest(butler, job.sources, inputs, f"imagemm_{inputs_key}", job.request, False, directory)
+
+    # Tracebacks do not cross processes.
+    ingested = (
+        alongside(fill, _import_the_rest) if cores > 1 and not os.environ.get("IMAGEMM_DEBUG") else fill()
+    )
+    from .export import export
+
     with open_repository(str(directory / "repo")) as butler:
-        ingested = ingest(butler, job.sources, inputs, f"imagemm_{inputs_key}", job.request, False, directory)
         execute(butler, pipeline, [inputs], results, "", cores)
         butler.registry.refresh()
         butler.collections.register(RESULTS, CollectionType.CHAINED)

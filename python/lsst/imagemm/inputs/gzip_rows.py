@@ -27,7 +27,7 @@ def reader(path: str) -> Callable[[tuple[slice, slice]], Pixels] | None:
         names = [hdu.name for hdu in hdus]
         if not all(names.count(name) == 1 and _is_simple(hdus[name], bits) for name, bits in _PLANES.items()):
             return None
-        tables = [(_Rows if hdus[name].is_image else _Table).locate(path, hdus[name]) for name in _PLANES]
+        tables = [(_Rows if _is_raw(hdus[name]) else _Table).locate(path, hdus[name]) for name in _PLANES]
         header = hdus["MASK"].header
         planes = {name: header[f"MSKM{key[4:]}"] for key, name in header.items() if key.startswith("MSKN")}
     bits = {TO_AFW.get(name, name): value.bit_length() - 1 for name, value in planes.items()}
@@ -39,11 +39,15 @@ def reader(path: str) -> Callable[[tuple[slice, slice]], Pixels] | None:
     return read
 
 
+def _is_raw(hdu: Any) -> bool:
+    return hdu.header["XTENSION"] == "IMAGE"
+
+
 def _is_simple(hdu: Any, bits: int) -> bool:
     header = hdu.header
     layout = [header.get(key) for key in ("ZCMPTYPE", "ZBITPIX", "ZNAXIS", "ZTILE1", "ZTILE2", "TFIELDS")]
     scaled = any(key in header for key in ("BSCALE", "BZERO", "ZSCALE", "ZZERO"))
-    if hdu.is_image:
+    if _is_raw(hdu):
         return (header["BITPIX"], header["NAXIS"]) == (bits, 2) and not scaled
     is_bytes = str(header.get("TFORM1")).lstrip("1").startswith(("PB", "QB"))
     return layout == ["GZIP_2", bits, 2, header.get("ZNAXIS1"), 1, 1] and is_bytes and not scaled
