@@ -42,7 +42,7 @@ def test_threads_spread_over_the_files_and_frames_come_back_in_order(threads):
 
 def test_a_small_budget_changes_the_passes_and_not_the_result(survey_repo):
     results = []
-    for budget in ({}, {"scratch_budget": 2.5}):
+    for budget in ({}, {"scratch_budget": 4.0}):
         with run_task(survey_repo, tile_size=64, **budget) as get:
             results.append(
                 (
@@ -52,8 +52,8 @@ def test_a_small_budget_changes_the_passes_and_not_the_result(survey_repo):
                 )
             )
     (free, free_notes, coadd), (tight, notes, tight_coadd) = results
-    assert free_notes["registration_passes"] == 1 and free_notes["scratch_used"] > 4
-    assert notes["registration_passes"] > 2 and notes["scratch_used"] <= 2.5
+    assert free_notes["registration_passes"] == 1 and free_notes["scratch_used"] > 6
+    assert notes["registration_passes"] > 2 and notes["scratch_used"] <= 4
     np.testing.assert_allclose(tight_coadd.image.array, coadd.image.array, 1e-5, 1e-4)
     np.testing.assert_allclose(tight, free, atol=0.01 * free.max())
     with pytest.raises(Exception) as raised, run_task(survey_repo, scratch_budget=1.0):

@@ -17,8 +17,8 @@ from .fit import Fit
 from .rough import Draft, fit_roughly, follow_variables, prepare, settle
 from .start import Start, first_guess
 
-_STEPS = (30, 40)
-"""Surrogate steps before each exact pass: fewer at first, while the surrogate is furthest off."""
+_STEPS = 40
+"""Surrogate steps before each exact pass. With fewer, a close pair's slow drift passes for convergence."""
 
 _NEIGHBOURHOOD = 5
 
@@ -36,7 +36,7 @@ def fit_accelerated(
     if options.fits_points or (options.distrusts_data and options.iteration_limit > 0):
         draft = settle(draft, coarse)
         if draft.model.points.rows["variable"].any():
-            draft = follow_variables(fit_roughly(draft, coarse, _STEPS[0]), coarse)[0]
+            draft = follow_variables(fit_roughly(draft, coarse, _STEPS), coarse)[0]
         if options.distrusts_data and options.reject > 0:
             reject_outliers(draft.likelihood, draft.model.total, options.reject)
     if options.fits_points:
@@ -55,7 +55,7 @@ def fit_accelerated(
     best = finish(descent.model)
     pooled = convolution.pool(best)
     while not converged and len(history) <= options.iteration_limit:
-        tried, fraction = descent.iterate(_STEPS[min(len(history), len(_STEPS)) - 1])
+        tried, fraction = descent.iterate(_STEPS)
         image = finish(tried)
         tried_pooled = convolution.pool(image)
         # Beside a bright source the data cannot tell small changes apart, however long they go on.
