@@ -257,7 +257,9 @@ def test_the_report_blinks_in_a_browser(compared, tmp_path):
 def test_two_halves_agree_on_the_stars(compared, survey):
     assert "100% of their light is in pixels where they agree" in (compared / "report_0_0_i.html").read_text()
     for name in ("first_half", "second_half"):
-        image = fits.getdata(compared / f"{name}_i.fits")
-        for star in survey.scene.stars:
-            flux = measure(image, star["x"], star["y"], 6)[0]
-            assert flux == pytest.approx(star["flux"] * 10 ** (0.4 * (31.4 - 27)), rel=0.03)
+        image, mask = (fits.getdata(compared / f"{name}_i.fits", plane) for plane in (0, "MASK"))
+        # The gaps between detectors cross, and take part of one star from each half.
+        np.testing.assert_array_equal(np.isnan(image), mask & 1)
+        fluxes = np.array([measure(image, star["x"], star["y"], 6)[0] for star in survey.scene.stars])
+        ratios = fluxes / (survey.scene.stars["flux"] * 10 ** (0.4 * (31.4 - 27)))
+        assert ratios[np.isfinite(ratios)] == pytest.approx([1] * 4, rel=0.03)

@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 
 import astropy.table
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from .halves import overlay
+from .halves import UNKNOWN, overlay
 
 _PANEL_PIXELS = 600
-COLORMAP = "magma"
+COLORMAP = matplotlib.colormaps["magma"].with_extremes(bad=UNKNOWN)
 OVERLAY = "both halves: white where they agree"
 
 

@@ -37,7 +37,7 @@ def _tag(png: io.BytesIO, name: str) -> str:
     return f'<img alt="{name}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
 
 
-def _picture(name: str, values: np.ndarray, colormap: str = figures.COLORMAP) -> str:
+def _picture(name: str, values: np.ndarray, colormap: Any = figures.COLORMAP) -> str:
     png = io.BytesIO()
     matplotlib.image.imsave(png, values, vmin=0, vmax=1, cmap=colormap, origin="lower", format="png")
     return f"<figure><figcaption>{name}</figcaption>{_tag(png, name)}</figure>"
@@ -83,14 +83,14 @@ def _halves(halves: Sequence[PatchImage], window: Box, stretch: figures.Stretch)
         return "<p>Not fitted. Run ImageMM with <code>halves</code> set to see which features both find.</p>"
     factor = halves[0].factor
     part = window.scaled(factor).within(halves[0].grid.box)
-    first, second = (half.image[part] for half in halves)
+    first, second = (np.where(np.isinf(half.variance[part]), np.nan, half.image[part]) for half in halves)
     ratio, light = agreement(first, second, halves[0].variance[part]), first + second
     share = light[ratio > _ALIKE].sum() / max(light[ratio >= 0].sum(), 1e-30)
     shown = stretch(first, factor), stretch(second, factor)
     return (
         f"<p>Each half of the visits was fitted alone. {share:.0%} of their light is in pixels where they "
         f"agree within a factor of {1 / _ALIKE:g}. Orange or blue is in one half only: noise, a flaw or a "
-        "change.</p>"
+        "change. Green has no data.</p>"
         '<div class="pictures">'
         + "".join(map(_picture, ("first half", "second half", figures.OVERLAY), (*shown, overlay(*shown))))
         + "</div>"

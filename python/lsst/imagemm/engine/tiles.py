@@ -157,12 +157,13 @@ def solve_patch(
         try:
             solution = solve(stack, options, None, own, known)
             parts = [] if halves is None else [np.flatnonzero(halves[numbers] == half) for half in (0, 1)]
-            latents = [
-                solve(stored.select(part).loaded(), options, None, own, known).latent
-                if len(part)
-                else np.full_like(solution.latent, np.nan)
-                for part in parts
-            ]
+            latents = [np.full_like(solution.latent, np.nan) for _ in parts]
+            for latent, part in zip(latents, parts, strict=True):
+                if len(part):
+                    half = solve(stored.select(part).loaded(), options, None, own, known)
+                    # In a hole that only this half has, its light is a guess, and no test of the other's.
+                    seen = np.isfinite(half.variance) | np.isinf(solution.variance)
+                    latent[seen] = half.latent[seen]
         except DivergenceError as error:
             raise TileDivergenceError(tile.own, error.iteration) from error
         return _SolvedTile(index, numbers, reference, solution, latents)

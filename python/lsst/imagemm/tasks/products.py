@@ -149,10 +149,16 @@ def products(
         psf_sigma=result.coadd_sigma,
         aperture_corrections={},
     )
-    others = zip(("restored", "first_half", "second_half"), (images.restored, *images.halves), strict=False)
-    return {"latent": latent, "reference": reference} | {
-        name: dataclasses.replace(latent, image=image) for name, image in others
+    halves = {
+        name: dataclasses.replace(
+            latent,
+            image=image,
+            planes=latent.planes | {"NO_DATA": latent.planes["NO_DATA"] | np.isnan(image[::step, ::step])},
+        )
+        for name, image in zip(("first_half", "second_half"), images.halves, strict=False)
     }
+    restored = dataclasses.replace(latent, image=images.restored)
+    return {"latent": latent, "reference": reference, "restored": restored} | halves
 
 
 def _patch_index(data_id: Any) -> tuple[int, int]:
