@@ -88,8 +88,8 @@ class SolverOptions(Options):
         None,
         float,
         "Stopping tolerance; 0 never stops early. Accelerated: the largest change of an input-sized pixel "
-        "in one iteration, relative to the brightest within 5 pixels plus 10 coadd sigma (unset: 0.01). "
-        "Paper: its epsilon (unset: 1e-5).",
+        "expected of one more iteration, relative to the brightest within 5 pixels plus 10 coadd sigma "
+        "(unset: 0.01). Paper: its epsilon (unset: 1e-5).",
     )
     threshold: float = option(
         3.5,

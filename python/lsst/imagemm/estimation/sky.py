@@ -29,7 +29,8 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
 
     def floor(values: np.ndarray) -> float:
         rank, part = divmod((len(values) - 1) * _DARK / 100, 1)
-        low, high = np.sort(values)[[int(rank), min(int(rank) + 1, len(values) - 1)]]
+        darkest = np.partition(values, count := min(int(rank) + 1, len(values) - 1))[: count + 1]
+        low, high = darkest[: int(rank) + 1].max(), darkest[-1]
         return float(low + part * (high - low) - scipy.special.ndtri(_DARK / 100) * error)
 
     surface = np.zeros(blocks.shape)

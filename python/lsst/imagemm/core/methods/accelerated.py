@@ -21,6 +21,8 @@ _STEPS = 40
 """Surrogate steps before each exact pass. With fewer, a close pair's slow drift passes for convergence."""
 
 _NEIGHBOURHOOD = 5
+_QUICKEST_DECAY = 0.4
+"""A pixel's next change is expected to shrink as its last one did, but to no less than this share."""
 
 
 def fit_accelerated(
@@ -53,7 +55,7 @@ def fit_accelerated(
     descent = Descent(likelihood, draft.model.latent, draft.model.points, options, options.loss)
     history, converged = [descent.objective], False
     best = finish(descent.model)
-    pooled = convolution.pool(best)
+    pooled, earlier = convolution.pool(best), np.zeros(stack.shape, np.float32)
     while not converged and len(history) <= options.iteration_limit:
         tried, fraction = descent.iterate(_STEPS)
         image = finish(tried)
@@ -61,9 +63,14 @@ def fit_accelerated(
         # Beside a bright source the data cannot tell small changes apart, however long they go on.
         nearby = largest_nearby(pooled, _NEIGHBOURHOOD)
         moved = np.abs(tried_pooled - pooled) / (nearby + faint)
-        change = moved[kept].max(where=settled[kept], initial=0)
-        converged = bool(change < options.tolerance * fraction)
-        if descent.objective < history[-1]:
+        improved = descent.objective < history[-1]
+        # Only two full steps in a row show a trend.
+        is_full = improved and fraction == 1
+        decay = np.divide(moved, earlier, out=np.ones_like(moved), where=is_full & (earlier > moved))
+        expected = moved * np.maximum(decay, _QUICKEST_DECAY)
+        converged = bool(expected[kept].max(where=settled[kept], initial=0) < options.tolerance * fraction)
+        earlier = moved * is_full
+        if improved:
             best, pooled = image, tried_pooled
         history.append(descent.objective)
     model = descent.model

@@ -80,6 +80,4 @@ def apply(image: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
 
 def neighbours(image: Tensor) -> Tensor:
     """Sum each pixel's four neighbours on the periodic grid."""
-    above, below = tf.concat([image[1:], image[:1]], 0), tf.concat([image[-1:], image[:-1]], 0)
-    right, left = tf.concat([image[:, 1:], image[:, :1]], 1), tf.concat([image[:, -1:], image[:, :-1]], 1)
-    return above + below + right + left
+    return tf.add_n([tf.roll(image, shift, axis) for axis in (0, 1) for shift in (-1, 1)])
