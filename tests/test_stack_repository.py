@@ -213,7 +213,8 @@ def test_direct_warps_as_inputs(stack_repo, true_stars):
                 "patch": 4,
             }
             put(butler, afw_warp(butler.get(ref), coadd), "deepCoadd_directWarp", "ExposureF", **data_id)
-    with run_task(stack_repo, "stack.yaml", f"warps,{INPUTS}", input_format="warp") as get:
+    # afw's plain Lanczos kernel moves stars too, on top of the drift of one visit's PSF model across a tile.
+    with run_task(stack_repo, "stack.yaml", f"warps,{INPUTS}", input_format="warp", tile_size=48) as get:
         image = get("deepCoadd_latent").image.array
     assert_true_stars(image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
 
