@@ -34,7 +34,7 @@ def product():
     return Product(
         image=image,
         variance=variance,
-        planes={"NO_DATA": np.isinf(variance)},
+        planes={"NO_DATA": np.isinf(variance), "SAT": image > 100, "CLIPPED": variance < 1},
         patch=Patch(grid=grid, tiling=Tiling(grid.box, 500, 0), inner=grid.box),
         factor=1,
         psf_sigma=1.0,
@@ -61,6 +61,8 @@ def test_every_bit_comes_back(product, tmp_path, monkeypatch, library):
         stored.psf.compute_kernel_image(x=99, y=190).array, gaussian_stamp(1, (11, 11))
     )
     np.testing.assert_array_equal(stored.mask.get("NO_DATA"), np.isinf(product.variance))
+    np.testing.assert_array_equal(stored.mask.get("SATURATED"), product.image > 100)
+    np.testing.assert_array_equal(part.mask.get("CLIPPED"), product.variance[30:130, 30:80] < 1)
 
 
 def test_a_later_write_has_the_pixels_of_its_time(product, tmp_path):

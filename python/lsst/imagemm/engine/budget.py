@@ -10,7 +10,8 @@ from ..registration.tiling import Tiling
 MEGABYTE = 1e6
 
 _INTERPRETER = 1100 * MEGABYTE
-_PER_LATENT_PIXEL = 34
+_PER_LATENT_PIXEL = 26
+_PER_HALVES_PIXEL = 16
 _PER_PATCH_PIXEL = 14
 _PER_TILE_PIXEL = 260
 _PER_DETECTOR_PIXEL = 30
@@ -35,7 +36,9 @@ def affordable_threads(
         return cores
     factor = solver.factor
     patch, tile = tiling.patch.area, (tiling.shape[0] + 64) * (tiling.shape[1] + 64)
-    results = patch * (_PER_PATCH_PIXEL + _PER_LATENT_PIXEL * (1 + options.halves) * factor**2)
+    results = patch * (
+        _PER_PATCH_PIXEL + (_PER_LATENT_PIXEL + _PER_HALVES_PIXEL * options.halves) * factor**2
+    )
     solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME + CHUNK_PIXELS * _PER_CHUNK_PHASE) * factor**2
     solving += CACHED_PIXELS * _PER_CACHED_PIXEL + CHUNK_PIXELS * _PER_CHUNK_PIXEL
     # Rotated by 45 degrees, the patch draws on a box of twice its area.

@@ -18,6 +18,9 @@ def precompressed(image: Any) -> Iterator[None]:
     is_coadd = hasattr(image, "grid")
     tile = tuple(image.grid.cell_shape) if is_coadd else (1, image.image.array.shape[1])
     parts = {"IMAGE": (image.image.array, tile), "VARIANCE": (image.variance.array, tile)}
+    # Planes that fit one byte, without a gap, keep their bits in the file's wider pixels.
+    if image.mask.array[0, 0].nbytes == 1 and None not in list(image.mask.schema):
+        parts["MASK"] = image.mask.array[..., 0], tile
     if is_coadd:
         bounds = image.psf.bounds
         psfs = np.array([image.psf[index].array for index in bounds.cell_indices()])
@@ -35,18 +38,20 @@ def precompressed(image: Any) -> Iterator[None]:
 def _compress(
     array: np.ndarray, tile: tuple[int, ...]
 ) -> tuple[astropy.io.fits.Header, astropy.io.fits.FITS_rec]:
-    """Apply the FITS standard's GZIP_2 to a floating-point array of whole tiles."""
+    """Apply the FITS standard's GZIP_2 to an array of whole tiles. Integers are stored in 32 bits."""
+    stored = array.dtype.newbyteorder(">") if array.dtype.kind == "f" else np.dtype(">i4")
     counts = [side // part for side, part in zip(array.shape, tile, strict=True)]
     members = np.empty(np.prod(counts), object)
     for row, index in enumerate(np.ndindex(*counts)):
         part = array[tuple(slice(n * side, (n + 1) * side) for n, side in zip(index, tile, strict=True))]
-        shuffled = part.astype(array.dtype.newbyteorder(">")).view(np.uint8).reshape(-1, array.itemsize).T
+        shuffled = part.astype(stored).view(np.uint8).reshape(-1, stored.itemsize).T
         members[row] = np.frombuffer(gzip_rows.GZIP.compress(shuffled.tobytes(), 1, mtime=0), np.uint8)
+    bits = -8 * stored.itemsize if stored.kind == "f" else 32
     header = astropy.io.fits.Header(
-        {"ZIMAGE": True, "ZCMPTYPE": "GZIP_2", "ZBITPIX": -8 * array.itemsize, "ZNAXIS": array.ndim}
+        {"ZIMAGE": True, "ZCMPTYPE": "GZIP_2", "ZBITPIX": bits, "ZNAXIS": array.ndim}
     )
     for axis, sides in enumerate(zip(array.shape[::-1], tile[::-1], strict=True), 1):
         header[f"ZNAXIS{axis}"], header[f"ZTILE{axis}"] = sides
-    form = "1PB()" if array.nbytes < 2**30 else "1QB()"
+    form = "1PB()" if array.size * stored.itemsize < 2**30 else "1QB()"
     column = astropy.io.fits.Column("COMPRESSED_DATA", form, array=members)
     return header, astropy.io.fits.FITS_rec.from_columns([column])

@@ -141,15 +141,18 @@ def timing_of(image: lsst.images.VisitImage) -> Timing:
     return timing.from_span(info.datetime_begin, info.datetime_end, seconds)
 
 
-def make_mask(planes: dict[str, np.ndarray], box: Box) -> lsst.images.Mask:
-    """Build a mask from boolean planes that have afw's names."""
+def make_mask(planes: dict[str, np.ndarray], box: Box, factor: int = 1) -> lsst.images.Mask:
+    """Build a mask from boolean planes that have afw's names, on a box refined by ``factor``."""
     names = [TO_IMAGES.get(name, name) for name in planes]
     schema = lsst.images.MaskSchema([lsst.images.MaskPlane(name, f"The {name} plane.") for name in names])
     mask = lsst.images.Mask(schema=schema, bbox=to_images_box(box))
     for name, flags in zip(names, planes.values(), strict=True):
         bit = schema.bit(name)
         mask.array[..., bit.index] |= flags * bit.mask
-    return mask
+    if factor == 1:
+        return mask
+    refined = mask.array.repeat(factor, 0).repeat(factor, 1)
+    return lsst.images.Mask(refined, schema=schema, bbox=to_images_box(box.scaled(factor)))
 
 
 def to_visit_image(

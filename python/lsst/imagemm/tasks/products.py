@@ -55,9 +55,8 @@ class Product:
         from lsst.afw import detection, image, math
 
         box = to_afw_box(self.patch.grid.box.scaled(self.factor))
-        pixels = image.MaskedImageF(image.ImageF(self.image, False, box.getMin()))
-        exposure = image.ExposureF(pixels, self._wcs.to_legacy())
-        exposure.variance.array[:] = self.variance
+        values, variance = (image.ImageF(plane, False, box.getMin()) for plane in (self.image, self.variance))
+        exposure = image.ExposureF(image.MaskedImageF(values, None, variance), self._wcs.to_legacy())
         for name, flags in self.planes.items():
             exposure.mask.array[self._refined(flags)] |= 1 << exposure.mask.addMaskPlane(name)
         # afw cannot take a width of zero; a tenth of a pixel draws the same single pixel.
@@ -92,7 +91,7 @@ class Product:
         coadd = cells.CellCoadd(
             images.Image(self.image, bbox=bbox, unit=astropy.units.nJy),
             variance=images.Image(self.variance, bbox=bbox, unit=astropy.units.nJy**2),
-            mask=make_mask({name: self._refined(flags) for name, flags in self.planes.items()}, box),
+            mask=make_mask(self.planes, whole, factor),
             sky_projection=self._wcs.to_projection(frame),
             psf=cells.CellPointSpreadFunction(np.tile(gaussian(self.psf_sigma), (*counts, 1, 1)), bounds),
             band=self.data_id["band"],
