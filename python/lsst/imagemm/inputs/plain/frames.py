@@ -34,7 +34,7 @@ def read_frame(
     pixels, header, primary = row.image.read("image")
     name, header_cards = row.image.path.name, {**primary, **header}
     with np.errstate(over="ignore"):
-        image = np.require(pixels, np.float32, "CW")
+        image = np.require(pixels, np.float32, ["C", "W"])
     if cards.names_mosaic(header_cards) or flaws.is_mosaic(image):
         raise InputError(
             "It is a Bayer mosaic, with pixels of three colours. Split it into a frame for each colour."
