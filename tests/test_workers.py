@@ -1,10 +1,15 @@
 """Sharing a quantum's cores between the thread that opens inputs and the jobs that it hands out."""
 
+import concurrent.futures.thread
+import contextlib
+import functools
+import gc
 import threading
 import time
 
 import pytest
 
+from lsst.imagemm.core import collector
 from lsst.imagemm.engine.workers import Workers
 
 any_cores = pytest.mark.parametrize("cores", [1, 2, 3])
@@ -78,3 +83,33 @@ def test_an_unhandled_error_leaves_nothing_running_or_open(cores):
     with pytest.raises(OSError, match="disk full"):
         Workers(cores).interleave(map(steps, range(20)))
     assert (busy.now, opened.now) == (0, 0)
+
+
+@pytest.mark.parametrize("cores", [2, 3])
+def test_what_steps_hold_is_freed_in_the_caller(cores, monkeypatch):
+    freed_in, run = [], concurrent.futures.thread._WorkItem.run
+
+    class Wcs:
+        def __del__(self):
+            freed_in.append(threading.current_thread())
+
+    def linger(*arguments):
+        run(*arguments)
+        time.sleep(0.02)
+
+    def work(number, wcs):
+        return [[] for _ in range(5000 // (number % 3))]
+
+    def steps(number):
+        cycle = [Wcs()]
+        cycle.append(cycle)
+        del cycle
+        with contextlib.suppress(ZeroDivisionError):
+            yield functools.partial(work, number, Wcs())
+
+    monkeypatch.setattr(concurrent.futures.thread._WorkItem, "run", linger)
+    with collector.paused():
+        Workers(cores).interleave(map(steps, range(9)))
+        time.sleep(0.05)
+    gc.collect()
+    assert gc.isenabled() and freed_in == [threading.current_thread()] * 18

@@ -10,6 +10,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import scipy.ndimage
 
+from . import collector
 from .native import native
 
 CHUNK_PIXELS = 3_000_000
@@ -140,7 +141,7 @@ class Stack:
         count = min(self.threads, len(parts))
         if count == 1:
             return [work(parts)]
-        with concurrent.futures.ThreadPoolExecutor(count) as pool:
+        with collector.paused(), concurrent.futures.ThreadPoolExecutor(count) as pool:
             return list(pool.map(work, (parts[first::count] for first in range(count))))
 
     def fold(self, add: Callable[[Any, slice], Any], zeros: tuple[Any, ...]) -> list[Any]:

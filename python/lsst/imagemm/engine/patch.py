@@ -7,6 +7,7 @@ from typing import Any
 import astropy.table
 import numpy as np
 
+from ..core import collector
 from ..detector import Exposure
 from ..geometry import Box, Grid
 from ..limits import check_image_shape
@@ -83,7 +84,10 @@ def restore_patch(
         "Registering %d inputs onto %d tiles, on %d cores.",
         *(len(exposures), len(patch.tiling.tiles), workers.count),
     )
-    with Registration(exposures, grid, patch.tiling, solver, options, workers) as registration:
+    with (
+        collector.paused(),
+        Registration(exposures, grid, patch.tiling, solver, options, workers) as registration,
+    ):
         frames, records = registration.frames, registration.records
         report.lap("register")
         report.inputs(records, frames)

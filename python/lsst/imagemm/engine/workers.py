@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from ..core import collector
 from ..core.runtime import limit_cores, load_tensorflow
 from ..registration.steps import Job, Steps, resume, run_here
 
@@ -21,8 +22,39 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class _Errand:
+    """A job for another thread, which must not be the last to hold it: it may refer to a WCS."""
+
+    def __init__(self, job: Job, steps: Steps[None]) -> None:
+        self._held: dict[str, Any] = {"job": job, "steps": steps}
+
+    @property
+    def steps(self) -> Steps[None]:
+        return self._held["steps"]
+
+    def run(self, cores: threading.Semaphore) -> None:
+        with cores:
+            try:
+                self._held["result"] = self._held["job"]()
+            except Exception as error:
+                self._held["error"] = error
+
+    def outcome(self) -> Any:
+        """Return the job's result or raise its error, and let go of everything."""
+        try:
+            if "error" in self._held:
+                raise self._held["error"]
+            return self._held["result"]
+        finally:
+            self._held.clear()
+
+    def drop(self) -> None:
+        self.steps.close()
+        self._held.clear()
+
+
 class Workers:
-    """At most ``count`` busy threads, the caller's among them.
+    """At most ``count`` busy threads, the caller's among them, which also collects the garbage.
 
     With ``owns_process``, TensorFlow is held to those cores, which cannot be undone.
     """
@@ -41,7 +73,9 @@ class Workers:
     def map[T](self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Work like `map`. Results come in order, so they do not depend on the number of threads."""
         if self.count == 1:
-            yield from map(function, items)
+            for item in items:
+                yield function(item)
+                collector.collect_recent()
             return
         pending: collections.deque[concurrent.futures.Future[T]] = collections.deque()
         try:
@@ -50,6 +84,7 @@ class Workers:
                 # The queue is deep enough that one slow job holds up no thread.
                 if len(pending) > 3 * self.count:
                     yield pending.popleft().result()
+                    collector.collect_recent()
             while pending:
                 yield pending.popleft().result()
         finally:
@@ -60,18 +95,16 @@ class Workers:
         if self.count == 1:
             for steps in sequences:
                 run_here(steps)
+                collector.collect_recent()
             return
         # This thread holds one of the cores, except while it waits.
         cores = threading.Semaphore(self.count - 1)
-        pending: dict[concurrent.futures.Future[Any], Steps[None]] = {}
-
-        def work(job: Job) -> Any:
-            with cores:
-                return job()
+        pending: dict[concurrent.futures.Future[Any], _Errand] = {}
 
         def advance(steps: Steps[None], outcome: Job) -> None:
             with contextlib.suppress(StopIteration):
-                pending[self._pool.submit(work, resume(steps, outcome))] = steps
+                errand = _Errand(resume(steps, outcome), steps)
+                pending[self._pool.submit(errand.run, cores)] = errand
 
         def shorten(length: int) -> None:
             while len(pending) > length:
@@ -79,8 +112,8 @@ class Workers:
                     cores.release()
                     concurrent.futures.wait(pending, return_when=concurrent.futures.FIRST_COMPLETED)
                     cores.acquire()
-                ready = next(future for future in pending if future.done())
-                advance(pending.pop(ready), ready.result)
+                errand = pending.pop(next(future for future in pending if future.done()))
+                advance(errand.steps, errand.outcome)
 
         # A job that wants the interpreter for an instant would otherwise wait 5 ms for this thread.
         interval = sys.getswitchinterval()
@@ -89,12 +122,13 @@ class Workers:
             for steps in sequences:
                 advance(steps, lambda: None)
                 shorten(self.count)
+                collector.collect_recent()
             shorten(0)
         finally:
             sys.setswitchinterval(interval)
             _abandon(pending)
-            for steps in pending.values():
-                steps.close()
+            for errand in pending.values():
+                errand.drop()
 
 
 def _abandon(futures: Iterable[concurrent.futures.Future[Any]]) -> None:
