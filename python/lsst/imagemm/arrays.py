@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .array_inputs import as_array, own_variances, unit_of
+from .core import collector
 from .core.calibration import weights
 from .core.calibration.record import Calibration, Piece
 from .core.operators import kernels
@@ -258,7 +259,7 @@ def _make_stack(
         scale = 1.0 if options.is_paper else weights.condition(image, weight)
         return weights.typical_weight(weight), scale
 
-    with concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
+    with collector.paused(), concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:
         levels, scales = np.transpose(list(pool.map(load, range(len(images)))))
     used, stamps = levels > 0, []
     if not used.any():
