@@ -251,15 +251,16 @@ def test_the_report_blinks_in_a_browser(compared, tmp_path):
     dom = shell(
         browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "page.html").as_uri()
     ).stdout
-    assert re.search("<title>(.*)</title>", dom)[1] == "6|coadd,latent,restored|coadd|latent"
+    assert re.search("<title>(.*)</title>", dom)[1] == "9|coadd,latent,restored|coadd|latent"
 
 
 def test_two_halves_agree_on_the_stars(compared, survey):
     assert "100% of their light is in pixels where they agree" in (compared / "report_0_0_i.html").read_text()
+    unseen = np.isinf(fits.getdata(compared / "latent_i.fits", "VARIANCE"))
     for name in ("first_half", "second_half"):
         image, mask = (fits.getdata(compared / f"{name}_i.fits", plane) for plane in (0, "MASK"))
         # The gaps between detectors cross, and take part of one star from each half.
-        np.testing.assert_array_equal(np.isnan(image), mask & 1)
+        np.testing.assert_array_equal(np.isnan(image) | unseen, mask & 1)
         fluxes = np.array([measure(image, star["x"], star["y"], 6)[0] for star in survey.scene.stars])
         ratios = fluxes / (survey.scene.stars["flux"] * 10 ** (0.4 * (31.4 - 27)))
         assert ratios[np.isfinite(ratios)] == pytest.approx([1] * 4, rel=0.03)

@@ -79,7 +79,7 @@ class AstWcs:
         try:
             stream = _ast.StringStream(wcs.to_header_string(relax=True))
             frames = _ast.FitsChan(stream, "Encoding=FITS-WCS, SipReplace=0, IWC=1").read()
-            frames.system = "ICRS"
+            _set(frames, "system", "ICRS")
         except Exception as error:  # AST has an exception for each of its status codes.
             raise InputError(f"The WCS in its header is not supported: {error}") from error
         sky, first = frames.current, frames.base
@@ -111,7 +111,7 @@ class AstWcs:
         """Return the WCS of pixels ``factor`` times finer, whose outer corners are the same."""
         frames = _ast.FrameSet.fromString(self._frames.show())
         sky, frames.current = frames.current, frames.base
-        frames.domain = "PATCH_PIXELS"
+        _set(frames, "domain", "PATCH_PIXELS")
         to_fine = _ast.ZoomMap(2, factor).then(_ast.ShiftMap([(factor - 1) / 2] * 2))
         frames.addFrame(frames.base, to_fine, _ast.Frame(2, "Domain=PIXELS"))
         frames.base, frames.current = frames.current, sky
@@ -206,6 +206,14 @@ def nominal_camera(instrument: str, detector: int, box: lsst.images.Box) -> Came
     limits = f"Bottom(1)={box.x.min}, Top(1)={box.x.max}, Bottom(2)={box.y.min}, Top(2)={box.y.max}"
     frames.addFrame(1, _ast.UnitMap(2), _ast.Frame(2, f"Ident=DETECTOR_{detector}, {limits}"))
     return CameraFrameSet(instrument, frames)
+
+
+def _set(frames: Any, attribute: str, value: str) -> None:
+    """Set an attribute of the current frame. lsst.images 30.0's wrapper of PyAST would silently ignore it."""
+    if hasattr(frames, "_impl"):
+        setattr(frames._impl, attribute.title(), value)
+    else:
+        setattr(frames, attribute, value)
 
 
 def _finite(points: Any) -> Pair:

@@ -57,7 +57,11 @@ def components_in(reader: Any) -> Components:
             return getattr(tree, name, None)
         if name == "photometric_scaling" and tree.photometric_scaling is None:
             return None
-        return reader.get_component(name, **parameters)
+        component = reader.get_component(name, **parameters)
+        # lsst.images 30.0 leaves a polygon in its stored form.
+        return (
+            component.deserialize() if name == "bounds" and hasattr(component, "deserialize") else component
+        )
 
     return get
 
