@@ -14,7 +14,7 @@ demo: $(READY)
 	$(BIN)/imagemm compare demo/repo -o demo
 
 test: $(READY) $(OLDEST)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -n 2 --dist loadfile -m oldest
 
 lint: $(READY)
