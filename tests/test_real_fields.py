@@ -8,7 +8,7 @@ from astropy.table import Table
 
 from benchmarks import bulge
 from benchmarks.points import rings
-from benchmarks.real_data import write_list
+from benchmarks.real_data import epoch_rows, write_list
 
 from .helpers import imagemm
 
@@ -29,6 +29,14 @@ def test_a_real_quasar_falls_steadily_outward(data_dir, tmp_path, capsys):
         # Farther out lie two galaxies.
         assert (np.diff(rings(image, quasar["x"], quasar["y"], 2, 7)) < 0).all()
     assert capsys.readouterr().out.splitlines()[-1] == "Band i: The result passed every check."
+
+
+def test_bright_stars_have_no_halo(data_dir, tmp_path):
+    images, points, _ = run(write_list(tmp_path / "list.csv", epoch_rows()), tmp_path)
+    y, x = np.indices(images["latent"].shape)
+    for star in points[np.argsort(points["flux"])[-2:]]:
+        radius = np.hypot(x - star["x"], y - star["y"])
+        assert images["latent"][(radius > 5) & (radius < 16)].sum() < 0.003 * star["flux"]
 
 
 def test_the_brightest_star_of_a_rich_field_has_no_dark_ring(data_dir, tmp_path):

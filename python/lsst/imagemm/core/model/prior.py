@@ -152,9 +152,14 @@ class Prior(NamedTuple):
         noise = np.sqrt(depth) * surrogate.gain(amplitude)
         signal = matched.numpy() / noise
         blank = np.clip(threshold + 0.5 - signal, 0, 1)
+        # The PSFs' error is as smooth as their wings, so unlike the noise it does not average out.
+        convolution = surrogate.likelihood.convolution
+        variance = convolution.embed(convolution.replicate(surrogate.likelihood.psf_variance), "constant")
+        wing_over_noise = variance * depth * np.float32(4 * np.pi * width**2 / convolution.factor**4)
         for scale in _SCALES:
             # What is found already is left out, or each bright star would claim a wide disk.
             found = significance(signal * blank, lowpass(scale))
+            found /= np.sqrt(1 + wing_over_noise * (1 + scale**2))
             blank = np.minimum(blank, np.clip(threshold + 0.5 - found, 0, 1))
         needed = np.interp(signal, *_COMPACT_SIGNAL).astype(np.float32)
         peaks = np.maximum(significance(signal, 1 - lowpass(1)) - needed, 0)
@@ -177,7 +182,7 @@ class Prior(NamedTuple):
         # On blank sky, light must have a signal-to-noise of 1 in the matched filter to pay for itself.
         flux_cost = noise * blank
         if not covered.all():
-            holes = surrogate.likelihood.convolution.replicate(~covered)
+            holes = convolution.replicate(~covered)
             light = np.maximum(matched.numpy(), 0)
             _bridge(holes, width, roughness, noise + _HOLE_STIFFNESS * light, flux_cost, noise)
         roughness *= _ROUGHNESS * width**2
