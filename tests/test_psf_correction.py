@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 from astropy.io import fits
 from lsst.daf.butler import Butler
 
@@ -157,6 +158,17 @@ def test_the_report_shows_the_residual_of_the_stars_that_were_held_out(tmp_path)
 def test_a_few_faint_galaxies_of_one_size_do_not_correct_the_psf():
     images, variances, models = observed(lambda x, y, f, fwhm: 5e3 / f * moffat(SIDE, x, y, 1.08 * fwhm), 5)
     assert not restore(images, variances, models).frames["psf_size"].any()
+
+
+def test_faint_neighbours_do_not_pass_for_an_error_of_single_frames():
+    side, rng = 330, np.random.default_rng(2)
+    sky = np.zeros((side, side))
+    sky[tuple(rng.integers(0, side, (2, 1500)))] = 3e5 * 10 ** (-2.4 * rng.power(2.5, 1500))
+    models = [moffat(41, 20, 20, fwhm) for fwhm in np.linspace(2.8, 5.5, 24)]
+    means = 30 + np.array([scipy.signal.fftconvolve(sky, model, "same") for model in models])
+    frames = restore(rng.poisson(means) - 30, means, models, max_iter=1).frames
+    assert frames["psf_stars"].min() > 8
+    assert np.ptp(frames["psf_size"]) < 0.002 and np.ptp(frames["psf_blur"]) < 0.002
 
 
 def test_a_points_size_is_its_second_moment_beyond_the_psfs():

@@ -9,7 +9,6 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.ndimage
 import scipy.stats
 
@@ -47,7 +46,7 @@ def fit_psfs(
     residual, companions = (plane / flux[:, None, None] for plane in (residual, companions))
     weight = weight * flux[:, None, None] ** 2
     information = np.concatenate([part.normal[:, :, 0, 0].sum(axis=1) for part in parts]) + 1e-9
-    size = np.concatenate([part.vector[:, :, 0].sum(axis=1) for part in parts]) / information
+    size = np.concatenate([part.size_vector.sum(axis=1) for part in parts]) / information
     inner, outer = (np.abs(_radii(stamp) - middle) < 0.5 for middle in (3.5, 5.5))
     halo = (np.median(residual[:, inner], axis=1) - np.median(residual[:, outer], axis=1)) * inner.sum()
     if not (members := true_stars(size, information, halo)).any():
@@ -196,21 +195,29 @@ def shared_equations(
 
     ``terms`` has each star's `field_terms` and its brightness. Its own unknowns are eliminated.
     """
-    own, precision = _own_design(stamp)
-    rows = np.concatenate([modes(stamp), [convolved(kernel, stamp) for kernel in kernels]]).reshape(
-        -1, stamp.size
+    (own, precision), count = _own_design(stamp), len(MODES) + len(kernels)
+    rows = np.concatenate([modes(stamp), convolved(kernels, stamp)]).reshape(count, -1)
+    rows, weight = np.vstack([rows, own]), _with_error(stamp, weight).reshape(len(terms), -1)
+    # The kernels are many, and alike for every star, so their own products are made once for all.
+    shape, scattering, few = (
+        np.s_[: len(MODES)],
+        np.s_[len(MODES) : count],
+        np.r_[: len(MODES), count : len(rows)],
     )
-    rows, count = np.vstack([rows, own]).astype(np.float32), len(rows)
-    size = len(MODES) * (terms.shape[1] - 1) + 1 + len(kernels)
-    normal, vector = np.zeros((size, size)), np.zeros(size)
-    for place, left, weights in zip(terms, residual, _with_error(stamp, weight), strict=True):
-        whitened = rows * (root := np.sqrt(weights, dtype=np.float32).ravel())
-        products, asked = (whitened @ whitened.T).astype(float), whitened @ (root * left.ravel())
-        coupling = products[:count, count:] @ np.linalg.inv(products[count:, count:] + precision)
-        shape = np.vstack([np.kron(np.eye(len(MODES)), place[:-1, None]), place[-1] * np.eye(len(MODES))[0]])
-        spread = scipy.linalg.block_diag(shape, np.eye(len(kernels)))
-        normal += spread @ (products[:count, :count] - coupling @ products[count:, :count]) @ spread.T
-        vector += spread @ (asked[:count] - coupling @ asked[count:])
+    size = len(MODES) * (terms.shape[1] - 1) + 1
+    normal, vector = np.zeros((size + len(kernels),) * 2), np.zeros(size + len(kernels))
+    normal[size:, size:] = (rows[scattering] * weight.sum(axis=0)) @ rows[scattering].T
+    for place, left, weights in zip(terms, residual, weight, strict=True):
+        products = (np.vstack([rows[few], left.ravel()]) * weights) @ rows.T
+        of_modes, of_own, asked = products[shape, :count], products[len(MODES) : -1], products[-1]
+        coupling = of_own[:, :count].T @ np.linalg.inv(of_own[:, count:] + precision)
+        taken, asked = coupling @ of_own[:, :count], asked[:count] - coupling @ asked[count:]
+        spread = np.vstack([np.kron(np.eye(len(MODES)), place[:-1, None]), place[-1] * np.eye(len(MODES))[0]])
+        of_modes = spread @ (of_modes - taken[shape])
+        normal[:size] += np.hstack([of_modes[:, shape] @ spread.T, of_modes[:, scattering]])
+        normal[size:, size:] -= taken[scattering, scattering]
+        vector += np.append(spread @ asked[shape], asked[scattering])
+    normal[size:, :size] = normal[:size, size:].T
     return normal, vector
 
 

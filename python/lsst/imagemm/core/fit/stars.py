@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.spatial
 import scipy.stats
 
 from ..model.calibration import Piece
+from ..model.observations import Observations
 from ..model.points import Points
 from ..model.psf import POINT_ERROR, SHARED_ERROR, Psf, field_places
 from ..model.psf_correction import LARGEST, MODES, modes
 from ..model.significance import DETECTED, FEWEST_STARS, LIKELY, MANY_STARS, MOST_STARS, OUTLYING, WINDOW
-from ..operators.kernels import resized, slope
+from ..operators.kernels import DAMPING, resized, slope
 from ..operators.windows import Windows
 
 _COMPANION = 0.1
@@ -40,7 +42,10 @@ class Stars(NamedTuple):
     """Indexed (star, frame, mode, mode), with the star's flux, place and sky in that frame eliminated."""
 
     vector: np.ndarray
-    """The right-hand sides of those normal equations."""
+    """The right-hand sides of those normal equations, for what each frame shows beyond the frames' mean."""
+
+    size_vector: np.ndarray
+    """Indexed (star, frame): that of the first mode, for all that the frame shows."""
 
 
 class Candidates(NamedTuple):
@@ -70,29 +75,21 @@ class Candidates(NamedTuple):
 
 def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Stars, Candidates]:
     """Measure the candidates in windows of ``reach`` pixels; also return their better fluxes and places."""
-    data, (stars, rest), count = piece.data, candidates, len(MODES)
+    data, (stars, rest) = piece.data, candidates
     flux, width = stars.rows["flux"], data.mean_psf.widths[0]
-    wide, near = (
-        Windows(stars.positions, n, data.shape) for n in (reach, min(reach, int(np.ceil(WINDOW * width))))
-    )
-    around, core = (
-        Windows(rest.positions, reach, data.shape),
-        np.s_[:, *[slice(reach - near.reach, reach + near.reach + 1)] * 2],
-    )
-    normal, vector = np.zeros((len(stars), len(data), count, count)), np.zeros((len(stars), len(data), count))
+    wide, around = (Windows(points.positions, reach, data.shape) for points in candidates)
+    near = Windows(stars.positions, min(reach, int(np.ceil(WINDOW * width))), data.shape)
     total, shares, variance = np.zeros((3, len(stars), 2 * reach + 1, 2 * reach + 1), np.float32)
-    for frame, stamp in enumerate(data.psf.stamps if len(stars) else ()):
+    cores = []
+    for frame, stamp in enumerate(data.psf.stamps):
         light = data.psf.light(frame, wide, flux)
         drawn = wide.paste(light) + around.paste(data.psf.light(frame, around, rest.rows["flux"]))
         residual, weight = wide.cut(data.image(frame) - drawn), wide.cut(data.weight(frame))
         # The neighbours' light is known no better than a PSF's wings are.
         weight /= 1 + weight * len(data) * np.square(_COMPANION * (wide.cut(drawn) - light))
         peak = (flux * stamp.max()).astype(np.float32)[:, None, None]
-        stamp = resized(stamp, min(len(stamp) // 2, 2 * near.reach))
-        shapes = [near.place(shape) for shape in (*modes(stamp), stamp, slope(stamp, 0), slope(stamp, 1))]
-        design = np.stack([*shapes, np.full_like(shapes[0], stamp.max())], axis=1) * flux[:, None, None, None]
-        allowed = weight[core] / (1 + weight[core] * SHARED_ERROR**2 * peak * np.abs(light[core]))
-        normal[:, frame], vector[:, frame] = _shape_equations(design, residual[core], allowed)
+        core, core_weight, core_light = (resized(plane, near.reach) for plane in (residual, weight, light))
+        cores.append((core, core_weight / (1 + core_weight * SHARED_ERROR**2 * peak * np.abs(core_light))))
         # No error of a PSF is this large, but a cosmic ray or a bright neighbour is.
         excess = (np.abs(residual) - _COMPANION * peak - np.abs(light)) * np.sqrt(weight)
         share = np.float32(data.levels[frame]) * ((weight > 0) & (excess < OUTLYING))
@@ -101,6 +98,7 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
         variance += share**2 / np.maximum(weight, np.float32(1e-30))
     weight = np.divide(shares**2, variance, out=np.zeros_like(variance), where=variance > 0)
     residual = np.divide(total, shares, out=total, where=shares > 0)
+    equations = _frame_equations(data, near, flux, cores, residual)
     faint = _companions(data.mean_psf, wide, flux, rest)
     # The windows are moved back by the stars' fractions of a pixel.
     back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
@@ -110,7 +108,32 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
     moved = stars.updated(
         flux=flux * (1 + changes[:, 0]), x=stars.rows["x"] + changes[:, 1], y=stars.rows["y"] + changes[:, 2]
     )
-    return Stars(places, flux, residual, weight, faint, normal, vector), Candidates(moved, rest)
+    return Stars(places, flux, residual, weight, faint, *equations), Candidates(moved, rest)
+
+
+def _frame_equations(
+    data: Observations, near: Windows, flux: np.ndarray, cores: list[tuple[np.ndarray, ...]], mean: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the last three fields of `Stars`, from each frame's residuals and weights ``near`` the stars.
+
+    Their ``mean`` residual is taken for sky, and each frame sees it through its own PSF. Otherwise faint
+    neighbours, which spill into a window in poor seeing, would pass for an error of that frame's PSF.
+    """
+    reach, equations = 2 * near.reach, []
+    period = scipy.fft.next_fast_len((side := 2 * reach + 1) + near.reach, real=True)
+
+    def spectrum(stamps: np.ndarray) -> np.ndarray:
+        return scipy.fft.rfft2(resized(stamps, reach).astype(np.float32), (period, period))
+
+    sky, usual = spectrum(mean), spectrum(data.mean_psf.stamps[0])
+    for stamp, (residual, weight) in zip(data.psf.stamps, cores, strict=True):
+        ratio = (spectrum(stamp) * usual.conj() + DAMPING) / (np.abs(usual) ** 2 + DAMPING)
+        steady = resized(scipy.fft.irfft2(sky * ratio, (period,) * 2)[:, :side, :side], near.reach)
+        stamp = resized(stamp, min(len(stamp) // 2, 2 * near.reach))
+        shapes = [near.place(shape) for shape in (*modes(stamp), stamp, slope(stamp, 0), slope(stamp, 1))]
+        design = np.stack([*shapes, np.full_like(shapes[0], stamp.max())], axis=1) * flux[:, None, None, None]
+        equations.append(_shape_equations(design, residual, steady, weight))
+    return tuple(np.stack(parts, axis=1) for parts in zip(*equations, strict=True))
 
 
 def own_shapes(stamp: np.ndarray) -> np.ndarray:
@@ -143,8 +166,8 @@ def _companions(psf: Psf, windows: Windows, flux: np.ndarray, rest: Points) -> n
 
 
 def _shape_equations(
-    design: np.ndarray, residual: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    design: np.ndarray, residual: np.ndarray, sky: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return the modes' normal equations in one frame, with the last four of its columns eliminated."""
     root, count = np.sqrt(weights).reshape(len(design), -1), len(MODES)
     design, data = design.reshape(*design.shape[:2], -1) * root[:, None], residual.reshape(root.shape) * root
@@ -157,9 +180,10 @@ def _shape_equations(
     say = (pixels > 0.8 * root.shape[1]) * (np.abs(solution[:, count]) < 0.5) / np.maximum(misfit, 1) ** 2
     coupling = normal[:, :count, count:] @ np.linalg.inv(steady[:, count:, count:])
     reduced = normal[:, :count, :count] - coupling @ normal[:, count:, :count]
-    asked = vector[:, :count] - np.einsum("smn,sn->sm", coupling, vector[:, count:])
+    vectors = np.dstack([vector - np.einsum("spi,si->sp", design, sky.reshape(root.shape) * root), vector])
     brightness = 1 + solution[:, count].clip(-0.5, 0.5)
-    return reduced * (say * brightness**2)[:, None, None], asked * (say * brightness)[:, None]
+    asked = (vectors[:, :count] - coupling @ vectors[:, count:]) * (say * brightness)[:, None, None]
+    return reduced * (say * brightness**2)[:, None, None], asked[..., 0], asked[:, 0, 1]
 
 
 def true_stars(size: np.ndarray, information: np.ndarray, halo: np.ndarray) -> np.ndarray:

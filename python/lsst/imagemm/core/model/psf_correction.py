@@ -157,7 +157,7 @@ class PsfCorrection:
         if self.scattering.any():
             kernel = np.tensordot(self.scattering, scattering_basis(self.width)[0], 1)
             stamps = resized(stamps, max(len(kernel), stamps.shape[-1]) // 2)
-            stamps = np.array([stamp + convolved(stamp, kernel) for stamp in stamps])
+            stamps = stamps + convolved(stamps, kernel)
         return psf.reshaped(stamps)
 
     def columns(self) -> dict[str, np.ndarray]:

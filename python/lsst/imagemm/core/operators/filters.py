@@ -28,7 +28,10 @@ def smallest_nearby(image: np.ndarray, reach: int, mode: Any = "edge") -> np.nda
 
 
 def convolved(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Convolve with an odd-sided kernel, taking zeros beyond the edge."""
-    shape = [scipy.fft.next_fast_len(a + b - 1, True) for a, b in zip(image.shape, kernel.shape, strict=True)]
+    """Convolve an image, or a stack of them, with an odd-sided kernel, taking zeros beyond the edge."""
+    (rows, columns), (down, across) = image.shape[-2:], np.array(kernel.shape) // 2
+    # What wraps around falls outside the part that is kept.
+    sides = np.maximum([rows + down, columns + across], kernel.shape)
+    shape = [scipy.fft.next_fast_len(side, True) for side in sides]
     full = scipy.fft.irfft2(scipy.fft.rfft2(image, shape) * scipy.fft.rfft2(kernel, shape), shape)
-    return full[kernel.shape[0] // 2 :, kernel.shape[1] // 2 :][: image.shape[0], : image.shape[1]]
+    return full[..., down : down + rows, across : across + columns]
