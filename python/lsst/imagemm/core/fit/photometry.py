@@ -7,7 +7,6 @@ that change in the same frame are solved together.
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.sparse
 import scipy.spatial
 
 from ..model.likelihood import Likelihood
@@ -152,9 +151,11 @@ class Photometer:
         priority[(points.rows["variable"] | points.rows["transient"]) & seen] = np.inf
         active = np.argsort(-priority)[: min(np.count_nonzero(priority > LIKELY), 8 * MOST_STARS)]
         if len(active):
-            design, covariance = _couple(psfs[active], windows.pixels[active], weight)
+            changing = Windows(windows.positions[active], windows.reach, windows.shape)
+            coupled = _overlaps(psfs[active], matched[active], changing.corners)
+            covariance = np.linalg.inv(coupled + 1e-6 * np.diag(coupled.diagonal()))
             solved = covariance @ (change[active] * normal[active])
-            changes = windows.cut((design.T @ solved).reshape(residual.shape).astype(np.float32))
+            changes = windows.cut(changing.paste(psfs[active] * solved[:, None, None]))
             left = left - changes
             change = _sums(matched, left) * response
         shift, (curvature, spilled, spread, scatter, excess) = _shapes(
@@ -167,7 +168,7 @@ class Photometer:
             explained = _sums(tolerant * changes[active], changes[active])
             noise = np.sqrt(2 * np.count_nonzero(tolerant, axis=(1, 2)))
             sound[active] &= excess[active] < 4 * noise + _UNEXPLAINED * explained
-            residual = residual - (design.T @ (solved * sound[active])).reshape(residual.shape)
+            residual = residual - changing.paste(psfs[active] * (solved * sound[active])[:, None, None])
         curves.change[:, frame] = points.changes[:, frame] + change
         curves.error[:, frame], curves.sound[:, frame] = np.sqrt(variance), sound
         curves.shift[:, frame], curves.misfit[:, frame] = shift, scatter * response
@@ -228,17 +229,20 @@ def _shapes(
     return shift, figures
 
 
-def _couple(
-    psfs: np.ndarray, pixels: np.ndarray, weight: np.ndarray
-) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-    """Return the design matrix of some points, given their `Windows.pixels`, and their fluxes' covariance."""
-    pixels, starts = pixels.ravel(), np.arange(len(psfs) + 1) * psfs[0].size
-    values, indices = psfs.ravel().astype(float) * (pixels > 0), np.maximum(pixels - 1, 0)
-    shape = len(psfs), weight.size
-    design = scipy.sparse.csr_array((values, indices, starts), shape)
-    weighted = scipy.sparse.csr_array((values * weight.ravel()[indices], indices, starts), shape)
-    normal = (weighted @ design.T).toarray()
-    return design, np.linalg.inv(normal + 1e-6 * np.diag(normal.diagonal()))
+@native
+def _overlaps(psfs: np.ndarray, weighted: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return the normal matrix of some points' fluxes, from their windows and those times the weights."""
+    count, side = len(psfs), psfs.shape[1]
+    normal = np.zeros((count, count))
+    for a in range(count):
+        for b in range(a + 1):
+            dx, dy = corners[b, 0] - corners[a, 0], corners[b, 1] - corners[a, 1]
+            if max(abs(dx), abs(dy)) < side:
+                for y in range(max(dy, 0), side + min(dy, 0)):
+                    for x in range(max(dx, 0), side + min(dx, 0)):
+                        normal[a, b] += np.float64(weighted[a, y, x]) * psfs[b, y - dy, x - dx]
+                normal[b, a] = normal[a, b]
+    return normal
 
 
 def _sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
