@@ -6,11 +6,14 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from ..limits import check_psf_shape
 
 _PHASES = 8192
+_UNIT = 2**32
+"""A pixel, in fixed point."""
+
 _SHARPEST_STAR = 1.2
 _PULL = 1e-4
 _TOLERATED_LOSS = 0.02
@@ -33,7 +36,8 @@ def kernel_table(order: int) -> np.ndarray:
     system = np.block([[normal, moments.swapaxes(1, 2)], [moments, np.zeros((len(offset), order, order))]])
     wanted = np.hstack([np.exp(-(offset**2) / spread) + _PULL * lanczos, ones * np.eye(order)[0]])
     taps = np.linalg.solve(system, wanted[..., None])[:, :-order, 0]
-    return taps.astype(np.float32)
+    # `_interpolate` reads past the end of a row, so some more follow the last.
+    return np.pad(taps, [(0, 4), (0, 0)]).astype(np.float32)
 
 
 @numba.njit(cache=True, nogil=True, inline="always")
@@ -53,6 +57,23 @@ def _around_gaps(
     return np.nan if lost > _TOLERATED_LOSS else value / kept
 
 
+@register_jitable
+def _phase(place: int) -> Any:
+    """Return the nearest row of `kernel_table` for a place in fixed point."""
+    return np.uint64(((place & (_UNIT - 1)) * _PHASES + _UNIT // 2) >> 32)
+
+
+@register_jitable
+def _between(first: Any, second: Any, phase: Any) -> Any:
+    return first + np.float32(np.int32(phase)) * np.float32(1 / _PHASES) * (second - first)
+
+
+@register_jitable
+def _lanes(taps: int) -> int:
+    """Return how many values `_interpolate` reads from each row: a whole number of the machine's vectors."""
+    return 8 if taps <= 8 else 16
+
+
 def _type_interpolation(
     _: Any, pixels: Any, start: Any, stride: Any, table: Any, rows: Any, columns: Any, width: Any
 ) -> Any:
@@ -62,7 +83,8 @@ def _type_interpolation(
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = ir.VectorType(ir.FloatType(), len(width))
+        count = _lanes(len(width))
+        vector, lanes = (ir.VectorType(kind, count) for kind in (ir.FloatType(), ir.IntType(32)))
         image, taps = (
             context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 3)
         )
@@ -73,15 +95,21 @@ def _type_interpolation(
         def load(pointer: Any) -> Any:
             return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
 
-        lanes, down = ir.VectorType(ir.IntType(32), len(width)), load(row_taps)
-        pointer, sums = builder.gep(image, [values[1]]), vector([0.0] * len(width))
+        pointer, down, rows, fused = builder.gep(image, [values[1]]), load(row_taps), [], ("contract",)
         for row in range(len(width)):
-            tap = builder.shuffle_vector(down, down, lanes([row] * len(width)))
-            sums = builder.fadd(sums, builder.fmul(tap, load(pointer)))
+            tap = builder.shuffle_vector(down, down, lanes([row] * count))
+            rows.append(builder.fmul(tap, load(pointer), flags=fused))
             pointer = builder.gep(pointer, [values[2]])
-        terms = builder.fmul(sums, load(column_taps))
-        parts = (builder.extract_element(terms, ir.IntType(32)(n)) for n in range(len(width)))
-        return functools.reduce(builder.fadd, parts)
+        terms = builder.fmul(
+            functools.reduce(functools.partial(builder.fadd, flags=fused), rows), load(column_taps)
+        )
+        # The spare lanes hold other pixels, which may be NaN.
+        kept = lanes([n if n < len(width) else count + n for n in range(count)])
+        terms, half = builder.shuffle_vector(terms, vector([0.0] * count), kept), count
+        while half := half // 2:
+            upper = builder.shuffle_vector(terms, terms, lanes([n % half + half for n in range(count)]))
+            terms = builder.fadd(terms, upper)
+        return builder.extract_element(terms, ir.IntType(32)(0))
 
     return numba.float32(pixels, start, stride, table, rows, columns, width), generate
 
@@ -123,32 +151,32 @@ def _warp(
             origin, (x0, y0, flux0, weight0) = node * step - first_column, line[node]
             dx, dy = (line[node + 1, 0] - x0) / step, (line[node + 1, 1] - y0) / step
             dflux, dweight = (line[node + 1, 2] - flux0) / step, (line[node + 1, 3] - weight0) / step
+            if not abs(x0) + abs(y0) + step * (abs(dx) + abs(dy)) < _UNIT // 4:
+                continue
+            # Places advance in fixed point, which spares two conversions for each pixel.
+            u0, v0, du, dv = int(x0 * _UNIT), int(y0 * _UNIT), int(dx * _UNIT), int(dy * _UNIT)
             for along in range(max(-origin, 0), min(step, out.shape[2] - origin)):
-                column, x, y = np.uint64(origin + along), x0 + along * dx, y0 + along * dy
-                if not (-0.5 < x < last_x + 0.5 and -0.5 < y < last_y + 0.5):
-                    continue
-                ix, iy = int(x + 1) - 1, int(y + 1) - 1
-                fx, fy = x - ix, y - iy
-                px, py = np.uint64(int(fx * _PHASES + 0.5)), np.uint64(int(fy * _PHASES + 0.5))
-                top, left = iy + 1 - taps // 2, ix + 1 - taps // 2
-                value = np.float32(np.nan)
-                if top >= 0 and left >= 0 and top + taps <= last_y + 1 and left + taps <= last_x + 1:
+                column, u, v = np.uint64(origin + along), u0 + along * du, v0 + along * dv
+                ix, iy, px, py = u >> 32, v >> 32, _phase(u), _phase(v)
+                top, left, value = iy + 1 - taps // 2, ix + 1 - taps // 2, np.float32(np.nan)
+                if (top | left | (last_y + 1 - taps - top) | (last_x + 1 - _lanes(taps) - left)) >= 0:
                     start = np.uint64(top) * stride + np.uint64(left)
                     value = _interpolate(flat, start, stride, table, py, px, width)
                 below, beside, above = np.uint64(iy) * stride + np.uint64(ix), one, stride
                 if np.isnan(value):
+                    x, y = x0 + along * dx, y0 + along * dy
+                    if not (-0.5 < x < last_x + 0.5 and -0.5 < y < last_y + 0.5):
+                        continue
                     out_saturated[row, column] = saturated[int(y + 0.5), int(x + 0.5)]
                     value = np.float32(_around_gaps(image, top, left, table, py, px))
                     if np.isnan(value):
                         continue
                     below = np.uint64(max(iy, 0)) * stride + np.uint64(max(ix, 0))
                     beside, above = np.uint64(0 <= ix < last_x), np.uint64(0 <= iy < last_y) * stride
-                lower = weights[below] + fx * (weights[below + beside] - weights[below])
-                upper = weights[below + above] + fx * (
-                    weights[below + above + beside] - weights[below + above]
-                )
+                lower = _between(weights[below], weights[below + beside], px)
+                upper = _between(weights[below + above], weights[below + above + beside], px)
                 values[column] = value * (flux0 + along * dflux)
-                inverse[column] = (lower + fy * (upper - lower)) * (weight0 + along * dweight)
+                inverse[column] = _between(lower, upper, py) * (weight0 + along * dweight)
 
 
 def warp(
