@@ -6,8 +6,10 @@ import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 
-from lsst.imagemm.core.operators import filters, kernels, least_squares
-from lsst.imagemm.core.start import profiles
+from lsst.imagemm.core.model.observations import Observations
+from lsst.imagemm.core.model.psf import Psf
+from lsst.imagemm.core.operators import filters, kernels, least_squares, windows
+from lsst.imagemm.core.start import coadds, profiles
 
 from .helpers import gaussian_stamp
 
@@ -38,6 +40,16 @@ def test_non_negative_least_squares(seed):
     np.testing.assert_allclose(table[:, :-1][used], np.linalg.inv(gram[used]), atol=1e-8)
 
 
+@pytest.mark.parametrize("frames", [1, 2, 3, 7, 16, 33, 100])
+def test_the_median_of_the_usable_pixels(frames):
+    rng = np.random.default_rng(frames)
+    images = rng.normal(size=(frames, 9, 41)).astype(np.float32)
+    weights = (rng.random(images.shape) > 0.3).astype(np.float32)
+    data = Observations(images, weights, Psf(np.ones((frames, 1, 1))), np.ones(frames))
+    expected = np.ma.median(np.ma.array(images, mask=weights == 0), axis=0).filled(0)
+    np.testing.assert_array_equal(coadds.median(data), expected)
+
+
 def gaussian(shape, x, y, xx, yy):
     rows, columns = np.indices(shape)
     return np.exp(-0.5 * ((columns - x) ** 2 / xx + (rows - y) ** 2 / yy)) / (2 * np.pi * np.sqrt(xx * yy))
@@ -49,7 +61,7 @@ def test_a_source_is_the_psf_moved_and_widened():
         np.zeros((30, 40)),
     )
     stamp = profiles.stamp_of(profile, np.array([7.0, 30.3, 2.6, 1.0, 0.0, 0.5]))
-    profiles.paint(stamp, 33, 6, 1.0, image)
+    windows.add_stamp(image, stamp, 33 - len(stamp) // 2, 6 - len(stamp) // 2, 1.0)
     np.testing.assert_allclose(image, 7 * gaussian(image.shape, 33.3, 5.6, 5, 4.5), atol=1e-4)
 
 

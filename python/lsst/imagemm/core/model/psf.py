@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..operators.kernels import extend_wings, pad_to_square, psf_width, resized, without_noise
-from ..operators.windows import Windows, add_stamps
-from .significance import MOST_STARS, STEADY, WINDOW
+from ..operators.windows import Windows, add_stamp
+from .significance import STEADY, WINDOW
 
 SHARED_ERROR = 0.007
 """The prior on `Psf.error`, which is all that is known without stars. Tuned on HSC's PSFs against HST."""
@@ -142,12 +142,8 @@ class Psf:
 
     def error_variance(self, positions: np.ndarray, fluxes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         """Return that variance around some points, as an image."""
-        if not (len(positions) and self.error):
-            return np.zeros(shape, np.float32)
-        variance, kernel = np.zeros(shape, np.float32), self.error_kernel()
+        variance, kernel = np.zeros(shape, np.float32), self.error_kernel().astype(np.float32)
         corners = np.rint(positions).astype(int).clip(0, np.subtract(shape[::-1], 1)) - len(kernel) // 2
-        for some in np.array_split(np.arange(len(positions)), len(positions) // MOST_STARS + 1):
-            add_stamps(
-                variance, (np.square(fluxes[some, None, None]) * kernel).astype(np.float32), corners[some]
-            )
+        for (left, bottom), flux in zip(corners.tolist(), fluxes.tolist(), strict=True):
+            add_stamp(variance, kernel, left, bottom, flux * flux)
         return variance

@@ -23,14 +23,19 @@ def _cut(image: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
 
 
 @native
+def add_stamp(image: np.ndarray, stamp: np.ndarray, left: int, bottom: int, amount: float) -> None:
+    """Add an amount of a square stamp to an image, from a first column and row. It may overhang."""
+    for j in range(max(-bottom, 0), min(len(stamp), image.shape[0] - bottom)):
+        line, part = image[bottom + j], stamp[j]
+        for i in range(max(-left, 0), min(len(stamp), image.shape[1] - left)):
+            line[np.uint64(left + i)] += amount * part[np.uint64(i)]
+
+
+@native
 def add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
-    """Add square stamps to an image in place, given each one's first column and row. They may overhang."""
-    side = stamps.shape[1]
+    """Add a stamp at each of some rows of a first column and row."""
     for index in range(len(corners)):
-        left, bottom = corners[index, 0], corners[index, 1]
-        for j in range(max(-bottom, 0), min(side, image.shape[0] - bottom)):
-            for i in range(max(-left, 0), min(side, image.shape[1] - left)):
-                image[np.uint64(bottom + j), np.uint64(left + i)] += stamps[index, np.uint64(j), np.uint64(i)]
+        add_stamp(image, stamps[index], corners[index, 0], corners[index, 1], np.float32(1))
 
 
 @native
@@ -75,11 +80,6 @@ class Windows:
     def __init__(self, positions: np.ndarray, reach: int, shape: tuple[int, int]) -> None:
         self.positions, self.reach, self.shape = positions, reach, shape
         self.corners = np.ascontiguousarray(np.rint(positions).astype(int) - reach)
-
-    @functools.cached_property
-    def pixels(self) -> np.ndarray:
-        """The flat index of each window's pixels, counted from 1; zero past the edge."""
-        return self.cut(np.arange(1, self.shape[0] * self.shape[1] + 1).reshape(self.shape))
 
     def cut(self, image: np.ndarray) -> np.ndarray:
         """Return the windows of an image, with zeros past its edge."""

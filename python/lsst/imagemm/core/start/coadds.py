@@ -20,16 +20,28 @@ def weighted_mean(data: Observations) -> tuple[np.ndarray, np.ndarray]:
 
 
 @native
-def _by_pixel(images: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a row of values for each pixel, infinite where not usable; and how many are."""
-    frames, rows, columns = images.shape
-    values, count = np.empty((rows * columns, frames), np.float32), np.zeros(rows * columns, np.int64)
-    for y in range(rows):
+def _medians(images: np.ndarray, weights: np.ndarray, result: np.ndarray) -> None:
+    """Fill in some rows of the median. Batcher's network sorts a whole row of pixels at once."""
+    frames, _, columns = images.shape
+    values, counts = np.empty((frames, columns), np.float32), np.empty(columns, np.int32)
+    for y in range(len(result)):
+        counts[:] = 0
         for frame in range(frames):
             for x in range(columns):
-                values[y * columns + x, frame] = images[frame, y, x] if usable[frame, y, x] else np.inf
-                count[y * columns + x] += usable[frame, y, x]
-    return values, count
+                values[frame, x] = images[frame, y, x] if weights[frame, y, x] > 0 else np.inf
+                counts[x] += weights[frame, y, x] > 0
+        run = gap = 1
+        while run < frames:
+            for first in range(gap % run, frames - gap, 2 * gap):
+                for low in range(first, min(first + gap, frames - gap)):
+                    if low // (2 * run) == (low + gap) // (2 * run):
+                        lower, upper = values[low], values[low + gap]
+                        for x in range(columns):
+                            a, b = lower[x], upper[x]
+                            lower[x], upper[x] = min(a, b), max(a, b)
+            run, gap = (run, gap // 2) if gap > 1 else (2 * run, 2 * run)
+        for x, count in enumerate(counts):
+            result[y, x] = (values[(count - 1) // 2, x] + values[count // 2, x]) / 2 if count else 0
 
 
 def median(data: Observations) -> np.ndarray:
@@ -38,14 +50,10 @@ def median(data: Observations) -> np.ndarray:
 
     def fill(strips: list[slice]) -> None:
         for rows in strips:
-            images, usable = data.image(slice(None), rows), data.weights[:, rows] > 0
-            values, count = _by_pixel(np.ascontiguousarray(images), usable)
-            values.sort(axis=-1)
-            pixels = np.arange(len(values))
-            middle = (values[pixels, (count - 1) // 2] + values[pixels, count // 2]) / 2
-            result[rows] = np.where(count > 0, middle, 0).reshape(-1, data.shape[1])
+            planes = data.image(slice(None), rows), data.weights[:, rows]
+            _medians(*(np.ascontiguousarray(plane, np.float32) for plane in planes), result[rows])
 
-    # Sorting is quickest on strips well below a chunk's size.
+    # A strip well below a chunk's size stays in the cache.
     step = max(1, data.schedule.chunk_pixels // (8 * len(data) * data.shape[1]))
     data.schedule.share(fill, [slice(first, first + step) for first in range(0, data.shape[0], step)])
     return result

@@ -109,14 +109,3 @@ def stamp_of(profile: Profile, source: np.ndarray) -> np.ndarray:
     local = source.copy()
     local[X], local[Y] = source[X] - round(source[X]), source[Y] - round(source[Y])
     return _image(profile, local, profile.stamp_rows, profile.stamp_columns) * np.float32(source[FLUX])
-
-
-@native
-def paint(stamp: np.ndarray, column: int, row: int, sign: float, image: np.ndarray) -> None:
-    """Add a stamp to an image around one of its pixels, or subtract it."""
-    left, bottom = column - len(stamp) // 2, row - len(stamp) // 2
-    first, last = max(-left, 0), min(len(stamp), image.shape[1] - left)
-    for j in range(max(-bottom, 0), min(len(stamp), image.shape[0] - bottom) * (first < last)):
-        line, part = image[bottom + j, left + first : left + last], stamp[j, first:last]
-        for i in range(len(part)):
-            line[i] += sign * part[i]

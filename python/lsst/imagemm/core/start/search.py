@@ -12,11 +12,12 @@ import scipy.spatial
 
 from ..model.points import Points
 from ..model.significance import DETECTED, LIKELY, WINDOW
+from ..operators.windows import add_stamp
 from .blends import Blend, BlendFitter
 from .deep import DeepImage, variation_light
 from .kinds import LENIENT, VARIABLE_ODDS, Measure, baseline_error, star_chances
 from .peaks import PeakFinder
-from .profiles import FLUX, X, Y, paint, stamp_of
+from .profiles import FLUX, X, Y, stamp_of
 
 _LINK, _CLOSEST = 2.4, 0.6
 """In PSF widths: sources closer than the first are fitted together, and than twice the second may be one."""
@@ -167,7 +168,8 @@ class _Field:
         for source in sources:
             if source.stamp is None:
                 source.stamp = stamp_of(self._fitter.profile, source.parameters)
-            paint(source.stamp, round(source.x) + self._margin, round(source.y) + self._margin, sign, image)
+            corner = self._margin - len(source.stamp) // 2
+            add_stamp(image, source.stamp, round(source.x) + corner, round(source.y) + corner, sign)
 
     def _insert(self, sources: list[_Source]) -> None:
         self._paint(self._left, sources, -1.0)
