@@ -13,6 +13,8 @@ import scipy.interpolate
 import scipy.ndimage
 import scipy.special
 
+from ..core.operators.filters import largest_nearby, smallest_nearby
+
 _BOX = 128
 _DARK = 5.0
 """The percentile that stands for the darkest blocks."""
@@ -184,11 +186,11 @@ def _sources(left: np.ndarray, error: float) -> np.ndarray:
     """Return the blocks that hold sources, generously: the larger a source, the wider its margin."""
     left = np.nan_to_num(left)
     bright = left > 3.5 * error
-    sources = scipy.ndimage.maximum_filter(bright, 3)
+    sources = largest_nearby(bright, 1)
     for side in (5, 15, 45):
-        if not (cores := scipy.ndimage.minimum_filter(bright, side)).any():
+        if not (cores := smallest_nearby(bright, side // 2)).any():
             break
-        sources |= scipy.ndimage.maximum_filter(cores, 3 * side)
+        sources |= largest_nearby(cores, 3 * side // 2)
     return sources
 
 

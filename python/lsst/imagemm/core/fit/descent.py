@@ -59,7 +59,7 @@ def _minimizer(has_prior: bool) -> Any:
             slope = blurred - problem.target
             if has_prior:
                 term_gradient = problem.basis.project(slope) + problem.precision * terms
-                terms -= tf.linalg.matvec(problem.term_steps, term_gradient)
+                terms -= tf.matmul(term_gradient[:, None], problem.term_steps)[:, 0]
                 slope += problem.flux_cost
             gradient, scale = ahead * slope, 2 * tf.maximum(blurred, problem.curvature) + tf.abs(slope)
             if has_prior:
