@@ -1,6 +1,7 @@
 """One exact pass over the frames: the loss at a latent, and its gradient."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -136,6 +137,11 @@ class Likelihood:
         if other.data is not self.data:
             other._cache = self._cache | {"weights": {}, "signed": {}}
         return other
+
+    @functools.cached_property
+    def rms_transfer(self) -> np.ndarray:
+        """The frames' weighted `Convolution.rms_transfer`."""
+        return self.convolution.rms_transfer(self.data.levels / self.data.levels.sum())
 
     @property
     def weight_share(self) -> np.ndarray:

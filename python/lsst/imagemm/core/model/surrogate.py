@@ -21,7 +21,7 @@ class Surrogate:
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
         self._convolution = convolution = likelihood.convolution
-        self.amplitude = _rms_transfer(likelihood)
+        self.amplitude = likelihood.rms_transfer
         """P, in the layout of a real FFT of the padded latent."""
 
         self.transfer = tf.constant(self.amplitude.astype(np.complex64))
@@ -47,23 +47,6 @@ class Surrogate:
         # Past an edge, frames with unlike PSFs see light that their average does not. Without a little
         # weight there the surrogate would take that light for free, and overshoot.
         return np.maximum(weight, _EDGE_WEIGHT * convolve(weight, self.bound).numpy())
-
-
-def _rms_transfer(likelihood: Likelihood) -> np.ndarray:
-    convolution = likelihood.convolution
-    factor, shares = convolution.factor, likelihood.data.levels / likelihood.data.levels.sum()
-    side = 2 * (convolution.kernels.shape[-1] + factor) - 1
-    length = scipy.fft.next_fast_len(side, real=True)
-    power = np.zeros((length, length // 2 + 1))
-    for share, kernel in zip(shares, convolution.kernels, strict=True):
-        power += share * np.abs(scipy.fft.rfft2(kernel.astype(float), (length, length))) ** 2
-    lags = np.arange(side) - side // 2
-    correlation = scipy.fft.irfft2(power, (length, length))[np.ix_(lags, lags)]
-    ky, kx = scipy.fft.fftfreq(convolution.grid_shape[0]), scipy.fft.rfftfreq(convolution.grid_shape[1])
-    rows, columns = (np.exp(-2j * np.pi * np.outer(k, lags)) for k in (ky, kx))
-    pooling = np.outer(*(np.sinc(k * factor) / np.sinc(k) for k in (ky, kx)))
-    power = (rows @ correlation @ columns.T).real
-    return (np.sqrt(np.maximum(power, 0)) * np.abs(pooling)).astype(np.float32)
 
 
 @compiled(IMAGE, MATRIX)

@@ -106,6 +106,23 @@ class Convolution:
         paired.imag[: len(taps) // 2] = taps[1::2]
         return Transfer(_transform(paired, self._row_waves, self._column_waves))
 
+    def rms_transfer(self, shares: np.ndarray) -> np.ndarray:
+        """Return the root mean square of the transfer functions, as a real FFT of the padded latent."""
+        side = 2 * (self.kernels.shape[-1] + self.factor) - 1
+        period, lags = (scipy.fft.next_fast_len(side, real=True),) * 2, np.arange(side) - side // 2
+        power = sum(
+            share * np.abs(scipy.fft.rfft2(kernel.astype(float), period)) ** 2
+            for share, kernel in zip(shares, self.kernels, strict=True)
+        )
+        correlation = scipy.fft.irfft2(power, period)[np.ix_(lags, lags)]
+        ky, kx = scipy.fft.fftfreq(self.grid_shape[0]), scipy.fft.rfftfreq(self.grid_shape[1])
+        rows, columns = (2 * np.pi * np.outer(k, lags) for k in (ky, kx))
+        power = (
+            np.cos(rows) @ correlation @ np.cos(columns).T - np.sin(rows) @ correlation @ np.sin(columns).T
+        )
+        pooling = np.outer(*(np.sinc(k * self.factor) / np.sinc(k) for k in (ky, kx)))
+        return (np.sqrt(np.maximum(power, 0)) * np.abs(pooling)).astype(np.float32)
+
     def analyse(self, latent: Tensor) -> Tensor:
         """Return the spectra of a padded latent's phases."""
         return _analyse(latent, self.factor)
