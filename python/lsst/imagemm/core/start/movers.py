@@ -122,16 +122,17 @@ def _follow(
     count, side, _ = images.shape
     smooth = scipy.ndimage.gaussian_filter(images * (weights > 0), (0, width, width))
     rows, columns = np.divmod(np.where(inside, smooth, -np.inf).reshape(count, -1).argmax(axis=1), side)
-    places, spectra = np.column_stack([columns, rows]) - float(side // 2), scipy.fft.rfft2(stamps)
-    ky, kx = -2j * np.pi * scipy.fft.fftfreq(side)[:, None], -2j * np.pi * scipy.fft.rfftfreq(side)
+    places, period = np.column_stack([columns, rows]) - float(side // 2), scipy.fft.next_fast_len(side, True)
+    spectra, design = scipy.fft.rfft2(stamps, (period, period)), np.ones((count, 4, side**2))
+    ky, kx = -2j * np.pi * scipy.fft.fftfreq(period)[:, None], -2j * np.pi * scipy.fft.rfftfreq(period)
     weights, images = weights.reshape(count, 1, -1), images.reshape(count, -1, 1)
     for _ in range(4):
-        moved = spectra * np.exp(kx * places[:, 0, None, None] + ky * places[:, 1, None, None])
-        shapes = scipy.fft.irfft2(np.stack([moved, kx * moved, ky * moved], axis=1), (side, side))
-        design = np.concatenate([shapes.reshape(count, 3, -1), np.ones((count, 1, side**2))], axis=1)
-        normal = (design * weights) @ design.transpose(0, 2, 1)
+        moved = spectra * np.exp(kx * places[:, 0, None, None]) * np.exp(ky * places[:, 1, None, None])
+        shapes = np.stack([moved, kx * moved, ky * moved], axis=1, dtype=np.complex64)
+        design[:, :3] = scipy.fft.irfft2(shapes, (period, period))[..., :side, :side].reshape(count, 3, -1)
+        normal = (weighted := design * weights) @ design.transpose(0, 2, 1)
         covariance = np.linalg.inv(normal + np.eye(4) * (1e-6 * normal + 1e-30))
-        terms = covariance @ (design * weights) @ images
+        terms = covariance @ (weighted @ images)
         places += np.clip(terms[:, 1:3, 0] / (np.abs(terms[:, :1, 0]) + 1e-30), -width, width)
     left = images - design.transpose(0, 2, 1) @ terms
     return terms[:, 0, 0], np.sqrt(covariance[:, 0, 0]), places, left.reshape(count, side, side)
