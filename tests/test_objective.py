@@ -1,5 +1,6 @@
 """Each block's gradient against finite differences, and the optimum against another optimiser."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -124,6 +125,16 @@ def test_with_the_prior_and_points_it_finds_what_another_optimiser_finds(objecti
     fluxes = (best.x * scale)[-count:].reshape(2, -1)[:, 0]
     np.testing.assert_allclose(descent.sky.points.rows["flux"], fluxes, rtol=0.005)
     np.testing.assert_allclose(fluxes, STARS[:, 2], rtol=0.1)
+
+
+def test_a_step_that_overshoots_is_not_taken(objective):
+    overshooting = copy.copy(objective)
+    # With a fifth of the true curvature, every step is five times too long.
+    overshooting.first = objective.first._replace(weight=objective.first.weight / 5)
+    descent = Descent(overshooting, 2.0)
+    before, sky = descent.value, descent.advance(15)
+    assert descent.value < before
+    assert objective.likelihood.evaluate(sky.total, "huber").loss < objective.first.loss
 
 
 def test_the_gradient_by_a_points_flux_in_one_frame(objective):

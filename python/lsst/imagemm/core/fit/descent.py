@@ -106,9 +106,13 @@ class Descent:
         """How many times the freedom of its shape and place raises the error of each point's flux."""
         return self._terms.error_ratios(self._term_curvature)
 
-    def propose(self, steps: int) -> Sky:
-        """Return the sky after ``steps`` surrogate steps, without checking it against the data."""
-        return self._objective.sky(self._descend(steps)[0])
+    def advance(self, steps: int) -> Sky:
+        """Iterate until the objective falls. If it does at once, go as far again without a further check."""
+        for attempt in range(_RETREATS * (_RETREATS + 1)):
+            self.iterate(steps, weigh=True)
+            if not self._failures:
+                return self.sky if attempt else self._objective.sky(self._descend(steps)[0])
+        return self.sky
 
     def iterate(self, steps: int, weigh: bool = False) -> tuple[Sky, float]:
         """Make one exact pass, and move only if the objective falls.

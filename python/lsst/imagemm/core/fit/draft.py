@@ -74,9 +74,8 @@ class Draft(NamedTuple):
     def improved(self, options: SolverOptions) -> tuple[Self, float]:
         """Fit the sky roughly; also return the fall in the objective. Huber's loss is safe from afar."""
         descent = self.descent(options, "huber")
-        before = descent.value
-        descent.iterate(3 * STEPS // 8, weigh=True)
-        return self._replace(sky=descent.propose(3 * STEPS // 8)), before - descent.value
+        before, sky = descent.value, descent.advance(3 * STEPS // 8)
+        return self._replace(sky=sky), before - descent.value
 
 
 def vicinity(places: np.ndarray, shape: tuple[int, int], width: float) -> np.ndarray:
