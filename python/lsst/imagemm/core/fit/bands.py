@@ -13,7 +13,7 @@ import scipy.ndimage
 from ...options import SolverOptions
 from ..model.observations import Observations
 from ..model.points import Points
-from ..model.prior import SHARED_COST, Template
+from ..model.prior import SHARED_COST, Template, undetected
 from ..model.psf import Psf
 from ..model.significance import LIKELY, STEADY
 from ..model.weights import typical_weight
@@ -23,8 +23,8 @@ from ..operators.windows import Windows
 from ..start.deep import DeepImage
 from ..start.guess import FLOOR, Guess, Start
 from ..start.kinds import STRICT
-from ..start.matching import Sources, shared_points
-from ..start.search import refit
+from ..start.matching import BandSources, shared_points
+from ..start.search import search
 from .draft import STEPS, Draft, revise_points
 from .loop import converge, drafted, on_latent_grid
 from .result import Fit
@@ -77,12 +77,14 @@ def _with_shared_points(
 ) -> tuple[list[Draft], list[DeepImage]]:
     """Give every band all the points. Return the drafts, and their deep images without the points."""
     sources = [
-        Sources(draft.sky.points, draft.guess.others, image.width, draft.likelihood.data.circumstances["mjd"])
+        BandSources(
+            draft.sky.points, draft.guess.others, image.width, draft.likelihood.data.circumstances["mjd"]
+        )
         for draft, image in zip(drafts, images, strict=True)
     ]
     revised, remainders = [], []
     for draft, image, points in zip(drafts, images, shared_points(sources), strict=True):
-        found = refit(image, points, STRICT)
+        found = search(image, points, STRICT, most=0)
         found = found._replace(points=found.points.select(np.argsort(found.points.rows["shared"])))
         revised.append(revise_points(draft, draft.sky.points, image, found, options.at_frame_resolution())[0])
         remainders.append(image._replace(image=found.remainder))
@@ -123,9 +125,8 @@ def _colours(images: Sequence[DeepImage], threshold: float) -> list[np.ndarray]:
     usual = np.maximum(scores / np.maximum(lengths, 1), 0).sum(axis=(1, 2), where=lengths > 2 * LIKELY) + 1
     usual /= np.linalg.norm(usual)
     light = np.maximum(np.tensordot(usual, scores, 1), np.sqrt(np.maximum(lengths**2 - len(images), 0)) / 2)
-    # Light that a band does not detect pays the prior's cost here too, so that its descent starts near its
-    # end.
-    paid = scores - SHARED_COST * np.clip(threshold + 0.5 - np.array(scores), 0, 1)
+    # Undetected light pays the prior's cost here too, so that a band's descent starts near its end.
+    paid = scores - SHARED_COST * undetected(np.array(scores), threshold)
     ratios = (paid * light + LIKELY**2 * usual[:, None, None]) / (light**2 + LIKELY**2)
     return [
         (noise * np.maximum(ratio, 0.01 * mean)).astype(np.float32)

@@ -17,9 +17,9 @@ from ..model.significance import DETECTED
 from ..operators.kernels import split_width
 from ..start.coadds import fill_holes
 from ..start.deep import DeepImage
+from ..start.findings import Findings
 from ..start.guess import Guess, first_latent
 from ..start.outliers import model_tolerance
-from ..start.search import Findings
 from .descent import Descent
 
 STEPS = 40

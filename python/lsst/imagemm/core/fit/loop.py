@@ -14,7 +14,7 @@ from ..operators.kernels import split_width
 from ..start.guess import Start, first_guess, first_latent
 from ..start.kinds import STRICT
 from ..start.outliers import reject_outliers
-from ..start.search import search, search_near
+from ..start.search import search
 from .draft import STEPS, Draft, revise_points
 from .result import Fit
 from .skies import with_skies
@@ -94,10 +94,7 @@ def settle(
         # What moves shows at once, or as soon as a brighter mover is out of the way.
         draft, deep_image, must_refit, unsettled = fit_visits(draft, options, is_calibrated, turn < 2)
         if is_calibrated and (not turn or len(unsettled)):
-            image, known = deep_image(), draft.sky.points
-            found = (
-                search_near(image, known, STRICT, found, unsettled) if found else search(image, known, STRICT)
-            )
+            found = search(image := deep_image(), draft.sky.points, STRICT, last=found, places=unsettled)
             draft, has_moved = revise_points(draft, before, image, found, options)
             if must_refit := must_refit or has_moved:
                 draft = draft.with_sky(draft.sky, options)

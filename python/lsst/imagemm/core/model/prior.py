@@ -51,6 +51,11 @@ _HOLE_STIFFNESS = 0.01
 """The share of the light at a hole's rim that adds to the noise across it. Tuned on masked galaxies."""
 
 
+def undetected(signal: np.ndarray, threshold: float) -> np.ndarray:
+    """Return the share of the cost on flux that light pays at some signal-to-noise."""
+    return np.clip(threshold + 0.5 - signal, 0, 1)
+
+
 def _bridge(
     holes: np.ndarray,
     width: float,
@@ -151,7 +156,7 @@ class Prior(NamedTuple):
         depth = np.maximum(smooth(weight, lowpass(0.7)), 1e-4 * weight.max())
         noise = np.sqrt(depth) * surrogate.gain(amplitude)
         signal = matched.numpy() / noise
-        blank = np.clip(threshold + 0.5 - signal, 0, 1)
+        blank = undetected(signal, threshold)
         # The PSFs' error is as smooth as their wings, so unlike the noise it does not average out.
         convolution = surrogate.likelihood.convolution
         variance = convolution.embed(convolution.replicate(surrogate.likelihood.psf_variance), "constant")
@@ -160,7 +165,7 @@ class Prior(NamedTuple):
             # What is found already is left out, or each bright star would claim a wide disk.
             found = significance(signal * blank, lowpass(scale))
             found /= np.sqrt(1 + wing_over_noise * (1 + scale**2))
-            blank = np.minimum(blank, np.clip(threshold + 0.5 - found, 0, 1))
+            blank = np.minimum(blank, undetected(found, threshold))
         needed = np.interp(signal, *_COMPACT_SIGNAL).astype(np.float32)
         peaks = np.maximum(significance(signal, 1 - lowpass(1)) - needed, 0)
         compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))

@@ -85,14 +85,14 @@ def star_chances(
     evidence = np.where(is_possible, evidence, -np.inf)
     trials = np.linspace(-4, 4, 33)[:, None]
     odds = np.log(np.divide(brightness, _EVEN_ODDS)) + _ODDS_SCATTER * trials
-    # Only sources that are small enough to be in doubt say how common stars are among such.
-    counted = moments[:, 0] < 1
-    posterior = (np.logaddexp(odds + evidence, 0) - np.logaddexp(odds, 0))[:, counted].sum(axis=1)
-    posterior -= 0.5 * trials[:, 0] ** 2
-    # Unless a tile clearly asks for other odds it keeps the usual ones, so that its neighbours agree with it.
-    is_usual = trials[:, 0] == 0
-    is_clear = posterior.max() - posterior[is_usual].item() > LIKELY**2 / 2
     if shares is None:
+        # Only sources that are small enough to be in doubt say how common stars are among such.
+        posterior = (np.logaddexp(odds + evidence, 0) - np.logaddexp(odds, 0))[:, moments[:, 0] < 1].sum(
+            axis=1
+        )
+        posterior, is_usual = posterior - 0.5 * trials[:, 0] ** 2, trials[:, 0] == 0
+        # A tile keeps the usual odds unless it clearly asks for others, so that its neighbours agree with it.
+        is_clear = posterior.max() - posterior[is_usual].item() > LIKELY**2 / 2
         shares = scipy.special.softmax(posterior) if is_clear else is_usual.astype(float)
     return shares @ scipy.special.expit(odds + evidence), shares
 

@@ -10,7 +10,7 @@ from ..model.points import Points
 from .kinds import STRICT
 
 
-class Sources(NamedTuple):
+class BandSources(NamedTuple):
     """What one band shows."""
 
     points: Points
@@ -19,7 +19,7 @@ class Sources(NamedTuple):
     dates: np.ndarray
 
 
-def shared_points(bands: Sequence[Sources]) -> list[Points]:
+def shared_points(bands: Sequence[BandSources]) -> list[Points]:
     """Return the same points for each band, numbered by ``shared``. One that a band lacked has no flux yet.
 
     The band that measures a source best decides on its place, and on how many points it is.
@@ -48,7 +48,7 @@ def _doubts(points: Points, width: float) -> np.ndarray:
     return np.hypot(np.nan_to_num(points.rows["size_err"], nan=width**2), STRICT * width**2)
 
 
-def _is_resolved_elsewhere(number: int, doubts: np.ndarray, bands: Sequence[Sources]) -> np.ndarray:
+def _is_resolved_elsewhere(number: int, doubts: np.ndarray, bands: Sequence[BandSources]) -> np.ndarray:
     """Return which of a band's points are galaxies to a band that measures them better.
 
     That does not hold for one so bright that its own band's noise is not in doubt: it is a nucleus.
@@ -60,7 +60,7 @@ def _is_resolved_elsewhere(number: int, doubts: np.ndarray, bands: Sequence[Sour
     return result & (points.rows["size_err"] > STRICT * bands[number].width ** 2 / 2)
 
 
-def _in_band(band: Sources, origins: list[tuple[Sources, int]], places: np.ndarray) -> Points:
+def _in_band(band: BandSources, origins: list[tuple[BandSources, int]], places: np.ndarray) -> Points:
     """Return the shared points in a band: its own version of each, if it has one."""
     points, frames = Points.at(places, len(band.dates)), np.arange(len(band.dates))
     for index, (finder, row) in enumerate(origins):
