@@ -9,21 +9,16 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.ndimage
-import scipy.stats
 
-from ..model.psf import POINT_ERROR, SHARED_ERROR, field_terms
+from ..model.psf import SHARED_ERROR, field_terms
 from ..model.psf_correction import LARGEST, MODES, PsfCorrection, modes, scattering_basis
-from ..model.significance import FEWEST_STARS, LIKELY, MANY_STARS, OUTLYING, WINDOW
-from ..operators.filters import convolved, largest_nearby
-from ..operators.kernels import psf_width
-from .stars import Stars, own_shapes, true_stars
+from ..model.significance import LIKELY, MANY_STARS
+from ..operators.filters import convolved
+from .star_residuals import confusion, judged, misfit, own_design, radii, with_error, without_neighbours
+from .stars import Stars, true_stars
 
 _HELD_OUT = 5
 """One star in so many is left out of the fit, to test it. That raises its errors by a tenth."""
-
-_SMOOTHING = 0.7
-"""In PSF widths, the scale on which residuals are judged: the sharpest on which they pass for a source."""
 
 _PRIOR_SCALES = 0.0, *np.geomspace(0.01, 1, 5)
 """The widths that the evidence chooses among for each group of unknowns, as shares of the widest."""
@@ -40,24 +35,24 @@ def fit_psfs(
     places, flux, residual, weight, companions = (
         np.concatenate([part[n] for part in parts]) for n in range(5)
     )
-    correction = dataclasses.replace(correction, misfit=_misfit(stamp, residual + companions, weight, flux))
-    weight = weight / (1 + weight * _confusion(stamp, residual, weight))
+    correction = dataclasses.replace(correction, misfit=misfit(stamp, residual + companions, weight, flux))
+    weight = weight / (1 + weight * confusion(stamp, residual, weight))
     # From here on a star has unit flux.
     residual, companions = (plane / flux[:, None, None] for plane in (residual, companions))
     weight = weight * flux[:, None, None] ** 2
     information = np.concatenate([part.normal[:, :, 0, 0].sum(axis=1) for part in parts]) + 1e-9
     size = np.concatenate([part.size_vector.sum(axis=1) for part in parts]) / information
-    inner, outer = (np.abs(_radii(stamp) - middle) < 0.5 for middle in (3.5, 5.5))
+    inner, outer = (np.abs(radii(stamp) - middle) < 0.5 for middle in (3.5, 5.5))
     halo = (np.median(residual[:, inner], axis=1) - np.median(residual[:, outer], axis=1)) * inner.sum()
     if not (members := true_stars(size, information, halo)).any():
         return PsfCorrection.none(len(correction.own))
     by_flux = np.flatnonzero(members)[np.argsort(-flux[members])]
     tested = by_flux[1::_HELD_OUT] if len(by_flux) >= MANY_STARS else by_flux
     fitted = members & ~(np.isin(np.arange(len(flux)), tested) & (len(by_flux) >= MANY_STARS))
-    residual[members], weight[members] = _without_neighbours(
+    residual[members], weight[members] = without_neighbours(
         stamp, residual[members], weight[members], companions[members]
     )
-    correction = _judged(correction, stamp, residual[tested], weight[tested], len(by_flux) >= MANY_STARS)
+    correction = judged(correction, stamp, residual[tested], weight[tested], len(by_flux) >= MANY_STARS)
     if np.isinf(correction.brightest):
         correction = dataclasses.replace(correction, brightest=float(flux[fitted].max()))
     terms = np.column_stack([field_terms(places), np.minimum(flux / correction.brightest, 1)])
@@ -71,123 +66,6 @@ def fit_psfs(
     )
 
 
-def _radii(stamp: np.ndarray) -> np.ndarray:
-    """Return each pixel's distance from the centre, in PSF widths."""
-    return np.hypot(*np.indices(stamp.shape) - len(stamp) // 2) / psf_width(stamp)
-
-
-def _misfit(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, flux: np.ndarray) -> float:
-    """Return the Cauchy loss of the stars' residuals, which their neighbours hardly change."""
-    residual, weight = residual / flux[:, None, None], weight * flux[:, None, None] ** 2
-    level, variance = _smoothed(stamp, _less_own(stamp, residual, weight), _with_error(stamp, weight))
-    return float(np.log1p(level**2 / variance).mean())
-
-
-def _confusion(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> float:
-    """Return the variance of the white noise that would hide as much as a typical star's neighbours do."""
-    level, variance = _smoothed(stamp, residual, weight)
-    # A quarter of a sparse field may hold a neighbour or an edge, and those are left out one by one.
-    spread = scipy.stats.iqr(level, axis=(1, 2), scale="normal") ** 2 - LIKELY * np.median(
-        variance, axis=(1, 2)
-    )
-    return max(float(np.median(spread)), 0) * 4 * np.pi * (1 + _SMOOTHING**2) * psf_width(stamp) ** 2
-
-
-def _with_error(stamp: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Return weights with the prior's PSF error in them, so that the brightest star does not decide alone."""
-    return weight / (1 + weight * SHARED_ERROR**2 * stamp.max() * np.abs(stamp))
-
-
-def _own_design(stamp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows by which one star may differ from the others, and the precisions of their priors."""
-    # A galaxy nearby tilts and bends the sky under a star, and that must not pass for its wings.
-    skies = np.moveaxis(
-        field_terms(np.moveaxis(np.indices(stamp.shape), 0, -1) / (len(stamp) // 2) - 1), -1, 0
-    )
-    rows = np.concatenate([own_shapes(stamp), skies[1:] * stamp.max(), modes(stamp)[:3]])
-    return rows.reshape(-1, stamp.size), np.diag([1.0] * (len(rows) - 3) + [4 / POINT_ERROR**2] * 3)
-
-
-def _less_own(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Return residuals without what each star's own unknowns take up."""
-    (rows, precision), weight = _own_design(stamp), _with_error(stamp, weight).reshape(len(weight), -1)
-    vector = (weight * residual.reshape(weight.shape)) @ rows.T
-    amounts = np.linalg.solve((weight[:, None] * rows) @ rows.T + precision, vector[..., None])[..., 0]
-    return residual - (amounts @ rows).reshape(residual.shape)
-
-
-def _smoothed(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return weighted means over the PSF's width, and their variances."""
-    sigma = (0,) * (residual.ndim - 2) + (_SMOOTHING * psf_width(stamp),) * 2
-    total, depth = (scipy.ndimage.gaussian_filter(plane, sigma) for plane in (weight * residual, weight))
-    return total / (depth + 1e-30), 1 / (4 * np.pi * sigma[-1] ** 2 * depth + 1e-30)
-
-
-def _without_neighbours(
-    stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, companions: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return residuals with the companions that most stars have, and weights without what only one has."""
-    whole = residual + companions
-    level, variance = _smoothed(stamp, _less_own(stamp, whole, weight), _with_error(stamp, weight))
-    # No star outvotes the rest, and of two that disagree the fainter residual is the PSF's.
-    votes = 1 / np.maximum(variance, np.sort(variance, axis=0)[FEWEST_STARS - 1]) ** 0.5
-    least, common = np.percentile(level, (25, 50), axis=0, weights=votes, method="inverted_cdf")
-    # Far out a PSF is smooth, so what is compact there is a neighbour even if every star has one.
-    ring = np.rint(_radii(stamp) * psf_width(stamp)).astype(int)
-    is_far, depth = _radii(stamp) > 2 * WINDOW, (1 / variance).sum(axis=0)
-    mean = (level / variance).sum(axis=0) / depth
-    around = np.array(scipy.ndimage.median(mean, ring, np.arange(ring.max() + 1)))[ring]
-    # That does not hold for a hole in the model, which the stars must be free to fill.
-    shared = is_far & ((mean - around) * np.sqrt(depth) > LIKELY + 1)
-    shared &= ~largest_nearby(stamp < -LIKELY / np.sqrt(depth), round(psf_width(stamp)))
-    common = np.where(is_far, around, common)
-    # A companion is taken out, except for the share of it that nearly all stars have.
-    faint = _smoothed(stamp, _less_own(stamp, companions, weight), _with_error(stamp, weight))[0]
-    own, full = (_smoothed(stamp, faint * plane, weight)[0] for plane in (level - least, faint))
-    # That share scatters, but is mostly all or nothing.
-    residual = whole - companions * (2 * own / (full + 1e-30) - 0.5).clip(0, 1)
-    excess = _smoothed(stamp, _less_own(stamp, residual, weight), _with_error(stamp, weight))[0] - common
-    # In the core, stars differ by how the PSF changes over the field.
-    variance = variance + np.square(LARGEST * largest_nearby(np.abs(stamp), 1)) + np.square(common) / 4
-    outlying = shared | (excess**2 > (LIKELY + 1) ** 2 * variance)
-    outlying = np.array([largest_nearby(plane, round(psf_width(stamp))) for plane in outlying])
-    return residual, weight * ~outlying
-
-
-def _judged(
-    correction: PsfCorrection, stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, are_held_out: bool
-) -> PsfCorrection:
-    """Return the correction with the error that some stars' residuals show in it."""
-    residual, unit = _less_own(stamp, residual, weight), stamp.max() * np.abs(stamp)
-    # The error matters on the scale at which it could pass for a source.
-    (level, variance), expected = (
-        _smoothed(stamp, residual, weight),
-        _smoothed(stamp, residual, _with_error(stamp, weight))[1],
-    )
-    area = 4 * np.pi * psf_width(stamp) ** 2 / 2
-    unit = _smoothed(stamp, unit, np.ones_like(unit))[0] / area
-    information = np.square(unit / expected).sum(axis=(1, 2)) / (2 * area) + 1e-30
-    squares = ((level**2 - variance) * unit / expected**2).sum(axis=(1, 2)) / (2 * area * information)
-    # The prior counts as one bright star, and no star for more.
-    says = 1 / (1 + 1 / (information * SHARED_ERROR**4))
-    error = np.sqrt(
-        (SHARED_ERROR**2 + max(says @ squares.clip(None, (OUTLYING * SHARED_ERROR) ** 2), 0))
-        / (1 + says.sum())
-    )
-    shares = _with_error(stamp, weight)
-    stack = (shares * residual).sum(axis=0) / (shares.sum(axis=0) + 1e-30)
-    mean, mean_variance = _smoothed(stamp, stack, shares.sum(axis=0))
-    # What one star shows alone, or what lies where the PSF has no light, is a neighbour.
-    counts = np.count_nonzero(level * np.sign(mean) > LIKELY * np.sqrt(expected), axis=0)
-    is_clear = (mean**2 > OUTLYING**2 * mean_variance) & (counts > 1) & (_radii(stamp) < 2 * WINDOW)
-    mismatch = float(np.abs(mean).max(where=is_clear, initial=0) / stamp.max())
-    # Stars that were fitted flatter the fit, so they can only raise the error.
-    error = float(error if are_held_out else max(error, SHARED_ERROR))
-    return dataclasses.replace(
-        correction, error=error, residual=stack / stamp.max() if are_held_out else None, mismatch=mismatch
-    )
-
-
 def shared_equations(
     stamp: np.ndarray, kernels: np.ndarray, terms: np.ndarray, residual: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -195,9 +73,9 @@ def shared_equations(
 
     ``terms`` has each star's `field_terms` and its brightness. Its own unknowns are eliminated.
     """
-    (own, precision), count = _own_design(stamp), len(MODES) + len(kernels)
+    (own, precision), count = own_design(stamp), len(MODES) + len(kernels)
     rows = np.concatenate([modes(stamp), convolved(kernels, stamp)]).reshape(count, -1)
-    rows, weight = np.vstack([rows, own]), _with_error(stamp, weight).reshape(len(terms), -1)
+    rows, weight = np.vstack([rows, own]), with_error(stamp, weight).reshape(len(terms), -1)
     # The kernels are many, and alike for every star, so their own products are made once for all.
     shape, scattering, few = (
         np.s_[: len(MODES)],
@@ -247,7 +125,7 @@ def _fit_shared(
     shared, (fattening,), scattering = np.split(best, ends)
     # No PSF is negative. Wings that would make it so have fitted something else.
     corrected = stamp + convolved(np.tensordot(scattering - now[ends[1] :], kernels, 1), stamp)
-    rings = np.bincount(np.rint(_radii(stamp)).astype(int).ravel(), corrected.ravel())
+    rings = np.bincount(np.rint(radii(stamp)).astype(int).ravel(), corrected.ravel())
     if rings.sum(where=rings < 0) < -LIKELY * SHARED_ERROR:
         scattering = now[ends[1] :]
     return dataclasses.replace(

@@ -15,6 +15,7 @@ from ..model.psf_correction import LARGEST, MODES, modes
 from ..model.significance import DETECTED, FEWEST_STARS, LIKELY, MANY_STARS, MOST_STARS, OUTLYING, WINDOW
 from ..operators.kernels import DAMPING, resized, slope
 from ..operators.windows import Windows
+from .star_residuals import own_changes
 
 _COMPANION = 0.1
 """A neighbour with less of a star's flux may be a part of its PSF. One with more disqualifies it if close."""
@@ -104,7 +105,7 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
     back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
     residual, faint = back.place(residual), back.place(faint)
     places = piece.center + field_places(stars.positions, data.shape) * piece.span
-    changes = _own_changes(resized(data.mean_psf.stamps[0], reach), residual, weight, flux)
+    changes = own_changes(resized(data.mean_psf.stamps[0], reach), residual, weight, flux)
     moved = stars.updated(
         flux=flux * (1 + changes[:, 0]), x=stars.rows["x"] + changes[:, 1], y=stars.rows["y"] + changes[:, 2]
     )
@@ -112,7 +113,11 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
 
 
 def _frame_equations(
-    data: Observations, near: Windows, flux: np.ndarray, cores: list[tuple[np.ndarray, ...]], mean: np.ndarray
+    data: Observations,
+    near: Windows,
+    flux: np.ndarray,
+    cores: list[tuple[np.ndarray, np.ndarray]],
+    mean: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     """Return the last three fields of `Stars`, from each frame's residuals and weights ``near`` the stars.
 
@@ -134,22 +139,6 @@ def _frame_equations(
         design = np.stack([*shapes, np.full_like(shapes[0], stamp.max())], axis=1) * flux[:, None, None, None]
         equations.append(_shape_equations(design, residual, steady, weight))
     return tuple(np.stack(parts, axis=1) for parts in zip(*equations, strict=True))
-
-
-def own_shapes(stamp: np.ndarray) -> np.ndarray:
-    """Return a star's derivatives by its relative flux, its x and y, and the sky under it."""
-    return np.array([stamp, -slope(stamp, 1), -slope(stamp, 0), np.full_like(stamp, stamp.max())])
-
-
-def _own_changes(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, flux: np.ndarray) -> np.ndarray:
-    """Return, for each star, the amounts of `own_shapes` that its residual asks for."""
-    shapes, relative = own_shapes(stamp).reshape(4, -1), weight * flux[:, None, None] ** 2
-    relative = (relative / (1 + relative * SHARED_ERROR**2 * stamp.max() * np.abs(stamp))).reshape(
-        -1, stamp.size
-    )
-    normal = (relative[:, None] * shapes) @ shapes.T + np.eye(4)
-    vector = (relative * residual.reshape(relative.shape) / flux[:, None]) @ shapes.T
-    return np.linalg.solve(normal, vector[..., None])[..., 0].clip(-0.5, 0.5)
 
 
 def _companions(psf: Psf, windows: Windows, flux: np.ndarray, rest: Points) -> np.ndarray:
