@@ -9,6 +9,9 @@ from lsst.daf.butler import Butler
 from benchmarks import hubble
 from benchmarks.real_data import tan_header, write_list
 from lsst.imagemm import restore
+from lsst.imagemm.core.fit.skies import with_skies
+from lsst.imagemm.core.model.observations import Observations
+from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.core.operators.kernels import without_noise
 
 from .helpers import gaussian_stamp, imagemm, needs_images
@@ -160,13 +163,24 @@ def test_a_few_faint_galaxies_of_one_size_do_not_correct_the_psf():
     assert not restore(images, variances, models).frames["psf_size"].any()
 
 
-def test_faint_neighbours_do_not_pass_for_an_error_of_single_frames():
+@pytest.fixture(scope="module")
+def crowd():
     side, rng = 330, np.random.default_rng(2)
     sky = np.zeros((side, side))
     sky[tuple(rng.integers(0, side, (2, 1500)))] = 3e5 * 10 ** (-2.4 * rng.power(2.5, 1500))
     models = [moffat(41, 20, 20, fwhm) for fwhm in np.linspace(2.8, 5.5, 24)]
     means = 30 + np.array([scipy.signal.fftconvolve(sky, model, "same") for model in models])
-    frames = restore(rng.poisson(means) - 30, means, models, max_iter=1).frames
+    return rng.poisson(means) - 30, means, models
+
+
+def test_the_seeing_in_a_crowd_does_not_pass_for_a_frames_sky(crowd):
+    images, weights = crowd[0].astype(np.float32), (1 / crowd[1]).astype(np.float32)
+    data = with_skies(Observations(images, weights, Psf.given(crowd[2]), np.median(weights, axis=(1, 2))))
+    assert np.abs(data.image(slice(None)) - images).max() < 0.05 * np.sqrt(30)
+
+
+def test_faint_neighbours_do_not_pass_for_an_error_of_single_frames(crowd):
+    frames = restore(*crowd, max_iter=1).frames
     assert frames["psf_stars"].min() > 8
     assert np.ptp(frames["psf_size"]) < 0.002 and np.ptp(frames["psf_blur"]) < 0.002
 

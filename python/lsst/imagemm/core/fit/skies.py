@@ -23,27 +23,36 @@ _SEEING = 0.1
 
 
 @native
-def _block_sums(image: np.ndarray, weight: np.ndarray, total: np.ndarray, depth: np.ndarray) -> None:
-    line = np.zeros((2, image.shape[1]), np.float32)
-    for y in range(len(image)):
-        for x in range(image.shape[1]):
-            line[0, x] += weight[y, x] * image[y, x]
-            line[1, x] += weight[y, x]
-        if (y + 1) % _BLOCK == 0 or y + 1 == len(image):
+def _block_means(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth: np.ndarray) -> None:
+    """Fill in the plain mean of each block's usable pixels, and its weight.
+
+    A weighted mean would count a star for less the sharper it is, since its photons lower its weight.
+    """
+    line, one = np.empty((3, image.shape[1]), np.float32), np.float32(1)
+    for row in range(len(means)):
+        line[:] = 0
+        for y in range(row * _BLOCK, min((row + 1) * _BLOCK, len(image))):
             for x in range(image.shape[1]):
-                total[y // _BLOCK, x // _BLOCK] += line[0, x]
-                depth[y // _BLOCK, x // _BLOCK] += line[1, x]
-                line[0, x] = line[1, x] = 0
+                seen = np.float32(weight[y, x] > 0)
+                line[0, x] += seen * image[y, x]
+                line[1, x] += seen
+                line[2, x] += seen / (weight[y, x] + (one - seen))
+        for column in range(means.shape[1]):
+            total = count = variance = 0.0
+            for x in range(column * _BLOCK, min((column + 1) * _BLOCK, image.shape[1])):
+                total, count, variance = total + line[0, x], count + line[1, x], variance + line[2, x]
+            if count:
+                means[row, column], depth[row, column] = total / count, count**2 / variance
 
 
 def with_skies(data: Observations, keep_levels: bool = False) -> Observations:
     """Return the frames less the smooth skies by which they clearly differ, or less their bends alone."""
     if len(data) < 2 or min(data.shape) < _BLOCK:
         return data
-    total, depth = np.zeros((2, len(data), *(-(-side // _BLOCK) for side in data.shape)))
+    means, depth = np.zeros((2, len(data), *(-(-side // _BLOCK) for side in data.shape)))
     for frame in range(len(data)):
         planes = (np.ascontiguousarray(plane) for plane in (data.image(frame), data.weight(frame)))
-        _block_sums(*planes, total[frame], depth[frame])
+        _block_means(*planes, means[frame], depth[frame])
     count = min(3 + max(data.shape) // _SPAN, 8)
     down, across = (
         np.array(
@@ -53,7 +62,7 @@ def with_skies(data: Observations, keep_levels: bool = False) -> Observations:
     )
     powers = np.argwhere(np.add.outer(range(count), range(count)) < count)
     design = np.array([np.outer(down[:, j], across[:, i]).ravel() for j, i in powers], float)
-    terms, depth = _fit(design, total / (depth + 1e-300), depth, data.levels), depth.reshape(len(data), -1)
+    terms, depth = _fit(design, means, depth, data.levels), depth.reshape(len(data), -1)
     if not terms.any():
         return data
     if keep_levels:
