@@ -13,6 +13,7 @@ from lsst.imagemm.core.fit.skies import with_skies
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.core.operators.kernels import without_noise
+from lsst.imagemm.core.start.deep import DeepImage
 
 from .helpers import gaussian_stamp, imagemm, needs_images
 
@@ -115,6 +116,27 @@ def test_an_oversubtracted_sky_is_not_moved_onto_the_stars():
     units = [np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / 2) / (2 * np.pi) for x, y in PLACES[:10]]
     fluxes = np.array([(unit * result.restored).sum() / np.square(unit).sum() for unit in units])
     assert np.mean(fluxes / FLUXES[:10]) == pytest.approx(1, abs=0.003)
+
+
+def test_an_oversubtracted_sky_costs_a_crowd_few_stars_and_little_flux():
+    side, rng = 240, np.random.default_rng(2)
+    sky = np.zeros((side, side))
+    sky[tuple(rng.integers(0, side, (2, 500)))] = 3e5 * 10 ** (-2.4 * rng.power(2.5, 500))
+    models = [moffat(41, 20, 20, fwhm) for fwhm in np.linspace(2.8, 5, 8)]
+    means = SKY + np.array([scipy.signal.fftconvolve(sky, model, "same") for model in models])
+    # The sky is two coadd sigma too low.
+    result = restore(images := rng.poisson(means) - SKY - 12, means, models)
+    assert len(result.points) > 400
+    assert result.latent.sum() == pytest.approx(sky.sum(), rel=0.03)
+    assert result.restored.mean() == pytest.approx(images.mean(), abs=1)
+
+
+def test_a_dark_column_lifts_no_sky():
+    image = np.random.default_rng(3).normal(size=(120, 120))
+    image[:, 31] = image[89] = -50
+    psf = Psf.given([moffat(41, 20, 20, 4)])
+    assert DeepImage(image, np.ones_like(image), psf).common_sky() == 0
+    assert DeepImage(image - 2, np.ones_like(image), psf).common_sky() == pytest.approx(-1.8, abs=0.4)
 
 
 def test_noisy_stamps_cost_bright_stars_no_flux():

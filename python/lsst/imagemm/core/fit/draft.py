@@ -42,6 +42,8 @@ class Draft(NamedTuple):
     def of(cls, data: Observations, guess: Guess, options: SolverOptions) -> Self:
         """Start from a guess."""
         data = data.without([guess.spikes] * len(data))
+        if guess.common_sky:
+            data = dataclasses.replace(data, common_sky=guess.common_sky)
         likelihood = Likelihood(data, options.factor, split_width(options.width)[0], options.delta)
         smooth = first_latent(data, likelihood.convolution, options, guess.smooth, None)
         return cls(likelihood, Sky(smooth, guess.points, None), guess).with_sky(

@@ -30,7 +30,7 @@ def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float
     area, variance = 4 * np.pi * width**2, likelihood.psf_variance
     # An error of the sky is no error of a PSF, and stays where it is.
     sky = _level(excess, depth / (1 + area * depth * variance), 4 * CALIBRATION_RADIUS + 1) * (depth > 0)
-    excess = excess - sky
+    excess, sky = excess - sky, sky + np.float32(data.common_sky)
     if fit.points is not None and variance.any():
         # A Wiener filter tells the PSFs' error from the noise. The error is smooth, and the noise is not.
         mean, weight = (scipy.ndimage.gaussian_filter(plane, width) for plane in (excess * depth, depth))

@@ -14,6 +14,7 @@ points' flux in each frame the mean, unless the point is shown to vary       `fi
 points' places in frames   the mean, or Gaussian about a track if the point  `fit.motion`
                            is shown to move
 each frame's smooth sky    a polynomial, zero unless it clearly differs      `fit.skies`
+the sky that all share     zero, unless the darkest places prove it lower    `start.deep`
 shifts, scales and skies   Gaussian, with a mean of zero over the frames     `fit.frames`
 PSF corrections            Gaussian, as wide as the stars' evidence asks     `fit.psfs`
 ========================== ================================================= ======================

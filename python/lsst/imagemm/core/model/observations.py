@@ -67,6 +67,9 @@ class Observations:
     known: np.ndarray | None = None
     """Each frame's `CIRCUMSTANCES`, if any are known."""
 
+    common_sky: float = 0.0
+    """A level that is taken out of all frames, last of all."""
+
     def __len__(self) -> int:
         return len(self.psf)
 
@@ -113,7 +116,7 @@ class Observations:
         if self.skies is not None and self.skies[frames].any():
             down, across = (sky_basis(side, self.skies.shape[-1]) for side in self.shape)
             images = images - down[rows] @ self.skies[frames] @ across.T
-        return images
+        return images - np.float32(self.common_sky) if self.common_sky else images
 
     def weight(self, frames: int | slice) -> np.ndarray:
         """Return the weights that go with `image`."""

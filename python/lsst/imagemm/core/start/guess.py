@@ -45,6 +45,8 @@ class Guess(NamedTuple):
     spikes: np.ndarray
     """The flat indices of the flaws that all frames share."""
 
+    common_sky: float = 0.0
+
 
 def sketch(data: Observations, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a simple combination of the frames, with its holes filled, and where it has data."""
@@ -77,7 +79,7 @@ def first_guess(
     (image, covered), none = sketch(data, options.start_kind), Points.none(len(data))
     # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
     settled = smallest_nearby(covered, 4, "constant")
-    typical, stars, points, others, spikes = image, [], none, none, np.zeros(0, int)
+    typical, stars, points, others, spikes, sky = image, [], none, none, np.zeros(0, int), 0.0
     if options.distrusts_data or options.fits_points:
         typical = image.copy() if options.start_kind == "median" else sketch(data, "median")[0]
         stars = [star for star in find_saturated(data, typical) if star.is_saturated or options.fits_points]
@@ -90,6 +92,8 @@ def first_guess(
     is_point = np.array([star.is_point and options.fits_points for star in stars], bool)
     if options.fits_points:
         deep, known = clipped_mean(data, typical), masked.select(is_point)
+        if options.distrusts_data and options.fit_corrections and (sky := deep.common_sky()):
+            deep, typical = deep._replace(image=deep.image - sky), typical - sky
         if given:
             known = _with_given(known, given, deep.width)
         points, others, remainder, _ = search(deep, known, LENIENT, most)
@@ -110,6 +114,7 @@ def first_guess(
         typical,
         settled if settled.any() else covered,
         spikes,
+        sky,
     )
 
 
