@@ -84,7 +84,7 @@ def _with_shared_points(
     ]
     revised, remainders = [], []
     for draft, image, points in zip(drafts, images, shared_points(sources), strict=True):
-        found = search(image, points, STRICT, most=0)
+        found = search(image, points, STRICT, may_gain=False)
         found = found._replace(points=found.points.select(np.argsort(found.points.rows["shared"])))
         revised.append(revise_points(draft, draft.sky.points, image, found, options.at_frame_resolution())[0])
         remainders.append(image._replace(image=found.remainder))

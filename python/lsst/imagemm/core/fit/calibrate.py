@@ -9,7 +9,6 @@ import numpy as np
 from ...options import SolverOptions
 from ..model.calibration import Calibration, Piece
 from ..model.psf_correction import LINEAR, scattering_basis
-from ..model.significance import MOST_STARS
 from ..operators.kernels import resized
 from ..start import agreement
 from ..start.guess import Guess, first_guess
@@ -57,7 +56,7 @@ def calibrate(
 
     def look(piece: Piece) -> Guess:
         piece = calibration.apply(piece)
-        return first_guess(piece.data.loaded(), options, piece.named, MOST_STARS)
+        return first_guess(piece.data.loaded(), options, piece.named)
 
     guesses: dict[int, Guess] = {}
     if pieces := usable(pieces, 2):

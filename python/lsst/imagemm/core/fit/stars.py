@@ -78,13 +78,18 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
     """Measure the candidates in windows of ``reach`` pixels; also return their better fluxes and places."""
     data, (stars, rest) = piece.data, candidates
     flux, width = stars.rows["flux"], data.mean_psf.widths[0]
-    wide, around = (Windows(points.positions, reach, data.shape) for points in candidates)
+    wide, order = Windows(stars.positions, reach, data.shape), np.argsort(-rest.rows["flux"])
+    # Only the brightest neighbours have far wings that matter.
+    neighbours = [
+        (Windows(rest.positions[some], extent, data.shape), rest.rows["flux"][some])
+        for some, extent in zip(np.split(order, [MOST_STARS]), (reach, reach // 2), strict=True)
+    ]
     near = Windows(stars.positions, min(reach, int(np.ceil(WINDOW * width))), data.shape)
     total, shares, variance = np.zeros((3, len(stars), 2 * reach + 1, 2 * reach + 1), np.float32)
     cores = []
     for frame, stamp in enumerate(data.psf.stamps):
         light = data.psf.light(frame, wide, flux)
-        drawn = wide.paste(light) + around.paste(data.psf.light(frame, around, rest.rows["flux"]))
+        drawn = sum((own.paste(data.psf.light(frame, own, f)) for own, f in neighbours), wide.paste(light))
         residual, weight = wide.cut(data.image(frame) - drawn), wide.cut(data.weight(frame))
         # The neighbours' light is known no better than a PSF's wings are.
         weight /= 1 + weight * len(data) * np.square(_COMPANION * (wide.cut(drawn) - light))

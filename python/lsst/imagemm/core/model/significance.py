@@ -13,7 +13,7 @@ FEWEST_STARS, MANY_STARS = 3, 8
 """A majority needs the first number of stars, and a measure of their scatter the second."""
 
 MOST_STARS = 60
-"""The sources of one piece of sky that calibration looks at. Fainter ones add time, and little weight."""
+"""The stars of one piece of sky that calibration measures. Fainter ones add time, and little weight."""
 
 WINDOW = 3.4
 """In PSF widths, the radius within which a point is fitted. It holds all but 0.01% of the information."""

@@ -69,13 +69,8 @@ def first_latent(
     return convolution.embed(np.where(field > 0, field, floor))
 
 
-def first_guess(
-    data: Observations, options: SolverOptions, given: Points | None = None, most: int | None = None
-) -> Guess:
-    """Look at the frames. ``given`` has the points that the user names.
-
-    Points are sought among the ``most`` brightest peaks, or all.
-    """
+def first_guess(data: Observations, options: SolverOptions, given: Points | None = None) -> Guess:
+    """Look at the frames. ``given`` has the points that the user names."""
     (image, covered), none = sketch(data, options.start_kind), Points.none(len(data))
     # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
     settled = smallest_nearby(covered, 4, "constant")
@@ -96,7 +91,7 @@ def first_guess(
             deep, typical = deep._replace(image=deep.image - sky), typical - sky
         if given:
             known = _with_given(known, given, deep.width)
-        points, others, remainder, _ = search(deep, known, LENIENT, most)
+        points, others, remainder, _ = search(deep, known, LENIENT)
         image = fill_holes(remainder, covered) if options.start_kind != "constant" else image
     for star in (star for star in stars if star.is_saturated):
         typical[star.window] += star.profile

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.spatial
 
 from ..model.points import Points
-from ..model.significance import DETECTED, LIKELY, WINDOW
+from ..model.significance import DETECTED, WINDOW
 from .blends import BlendFitter
 from .deep import DeepImage, variation_light
 from .findings import Findings, findings
@@ -29,14 +29,14 @@ def search(
     deep: DeepImage,
     known: Points,
     tolerance: float,
-    most: int | None = None,
     last: Findings | None = None,
     places: np.ndarray | None = None,
+    may_gain: bool = True,
 ) -> Findings:
-    """Judge the known points again, and look for more. Stars' sizes may scatter by ``tolerance``.
+    """Judge the known points again, and with ``may_gain`` look for more.
 
-    With ``most``, only so many of the brightest peaks are looked at, and no faint ones; for 0, no source is
-    added. With the ``last`` search, it is repeated only within two windows of ``places``, rows of x and y.
+    Stars' sizes may scatter by ``tolerance``. With the ``last`` search, it is repeated only within two
+    windows of ``places``, which are rows of x and y.
     """
     if min(deep.image.shape) < 5 or not deep.weight.any():
         return Findings(known, known.select(np.s_[:0]), deep.image)
@@ -48,9 +48,10 @@ def search(
     tolerance = math.hypot(tolerance, _ALIASING / deep.width**4)
     field = _Search(deep, known, tolerance, is_open)
     # The second round looks in what the first has left.
-    for _ in range(2 if most is None else 1):
-        field.detect(most)
-        if not field.visit_all(may_gain=most != 0):
+    for _ in range(2):
+        if may_gain:
+            field.detect()
+        if not field.visit_all(may_gain):
             break
     found = findings(field.sources, known, field.deep, tolerance, last.odds if last else None)
     if last is None:
@@ -79,10 +80,10 @@ class _Search:
             source.anchor = known.positions[index] if row["pinned"] or row["given"] else None
             self.sources.insert([source])
 
-    def detect(self, most: int | None) -> None:
+    def detect(self) -> None:
         """Add a source at each compact peak that is left."""
         deep, left, fresh = self.deep, self.sources.crop(self.sources.padded), []
-        peaks = self._peaks.find(image := left.copy(), DETECTED * (LIKELY if most else 1))[:most]
+        peaks = self._peaks.find(image := left.copy(), DETECTED)
         are_open = self._is_open(np.reshape(peaks, (-1, 3))[:, 1::-1])
         for y, x, flux in itertools.compress(peaks, are_open):
             if not self.sources.near(x, y, 2 * CLOSEST):
