@@ -8,7 +8,8 @@ import numpy as np
 
 from ...options import SolverOptions
 from ..model.calibration import Calibration, Piece
-from ..model.psf_correction import LINEAR, scattering_basis
+from ..model.psf import POINT_ERROR
+from ..model.psf_correction import scattering_basis
 from ..operators.kernels import resized
 from ..start import agreement
 from ..start.guess import Guess, first_guess
@@ -99,7 +100,8 @@ def _fit_psfs(
         after = fit_psfs(tried, frames, stars, stamp)
         if after.misfit < kept.misfit:
             figures = "stars", "error", "residual", "mismatch", "misfit"
-            is_last = turn > 0 and tried.distance(kept) < LINEAR
+            # A step well below the differences among the stars is not worth another measurement.
+            is_last = turn > 0 and after.distance(tried) < POINT_ERROR / 4
             kept = dataclasses.replace(tried, **{name: getattr(after, name) for name in figures})
             step, found = kept if is_last else after, moved
         else:

@@ -95,8 +95,11 @@ def without_neighbours(
     stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, companions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return residuals with the companions that most stars have, and weights without what only one has."""
-    whole = residual + companions
-    level, variance = _smoothed(stamp, _less_own(stamp, whole, weight), with_error(stamp, weight))
+    whole, allowed = residual + companions, with_error(stamp, weight)
+    # The star's flux and place take up a part of its companions. Its sky must not, or in a crowd it would.
+    shapes = _own_shapes(stamp)[:3].reshape(3, -1)
+    beside = companions - (_amounts(shapes, np.eye(3), companions, allowed) @ shapes).reshape(whole.shape)
+    level, variance = _smoothed(stamp, _less_own(stamp, residual, weight) + beside, allowed)
     # No star outvotes the rest, and of two that disagree the fainter residual is the PSF's.
     votes = 1 / np.maximum(variance, np.sort(variance, axis=0)[FEWEST_STARS - 1]) ** 0.5
     least, common = np.percentile(level, (25, 50), axis=0, weights=votes, method="inverted_cdf")
@@ -110,11 +113,11 @@ def without_neighbours(
     shared &= ~largest_nearby(stamp < -LIKELY / np.sqrt(depth), round(psf_width(stamp)))
     common = np.where(is_far, around, common)
     # A companion is taken out, except for the share of it that nearly all stars have.
-    faint = _smoothed(stamp, _less_own(stamp, companions, weight), with_error(stamp, weight))[0]
+    faint = _smoothed(stamp, beside, allowed)[0]
     own, full = (_smoothed(stamp, faint * plane, weight)[0] for plane in (level - least, faint))
     # That share scatters, but is mostly all or nothing.
     residual = whole - companions * (2 * own / (full + 1e-30) - 0.5).clip(0, 1)
-    excess = _smoothed(stamp, _less_own(stamp, residual, weight), with_error(stamp, weight))[0] - common
+    excess = _smoothed(stamp, _less_own(stamp, residual, weight), allowed)[0] - common
     # In the core, stars differ by how the PSF changes over the field.
     variance = variance + np.square(LARGEST * largest_nearby(np.abs(stamp), 1)) + np.square(common) / 4
     outlying = shared | (excess**2 > (LIKELY + 1) ** 2 * variance)

@@ -54,7 +54,7 @@ class Candidates(NamedTuple):
 
     stars: Points
     rest: Points
-    """The other points."""
+    """The other compact sources, as the points that best match them."""
 
     @classmethod
     def among(cls, points: Points, others: Points, piece: Piece) -> "Candidates":
@@ -67,11 +67,17 @@ class Candidates(NamedTuple):
         # Its size is then known to about 1%.
         eligible = flux * np.sqrt(depth / (4 * np.pi)) / width > 10 * DETECTED
         eligible &= ~every.rows["masked"] & (np.abs(every.rows["size"]) < 4 * LARGEST * width**2)
-        pairs = scipy.spatial.KDTree(positions).query_pairs(WINDOW * width, output_type="ndarray")
+        pairs = scipy.spatial.KDTree(positions).query_pairs(2 * WINDOW * width, output_type="ndarray")
+        is_close = np.linalg.norm(np.subtract(*positions[pairs.T]), axis=1) < WINDOW * width
         for star, neighbour in (pairs.T, pairs.T[::-1]):
-            eligible[star[flux[neighbour] > _COMPANION * flux[star]]] = False
+            # Farther out, a source is no star if it may be a ghost of its neighbour.
+            eligible[star[flux[neighbour] > np.where(is_close, _COMPANION, 1 / _COMPANION) * flux[star]]] = (
+                False
+            )
         chosen = np.flatnonzero(eligible)[np.argsort(-flux[eligible])[:MOST_STARS]]
-        return cls(every.select(chosen), points.select(np.setdiff1d(np.arange(len(points)), chosen)))
+        size = np.append(np.zeros(len(points)), np.nan_to_num(others.rows["size"]).clip(0))
+        rest = every.updated(flux=flux / (1 + size / (2 * width**2)))
+        return cls(every.select(chosen), rest.select(np.setdiff1d(np.arange(len(every)), chosen)))
 
 
 def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Stars, Candidates]:

@@ -132,11 +132,11 @@ class PsfCorrection:
         return self.shared + self.own
 
     def distance(self, other: Self) -> float:
-        """Return the largest change of a mode, or of the light in one kernel, from another correction."""
+        """Return the largest change of a mode, or of all the scattered light, from another correction."""
         scattered = (self.scattering if self.scattering.size else 0) - (
             other.scattering if other.scattering.size else 0
         )
-        changes = self.shape - other.shape, scattered, self.fattening - other.fattening
+        changes = self.shape - other.shape, np.abs(scattered).sum(), self.fattening - other.fattening
         return float(max(np.abs(change).max() for change in changes))
 
     def apply(self, psf: Psf, frames: np.ndarray, center: np.ndarray, span: np.ndarray) -> Psf:
