@@ -40,6 +40,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.points
 	$(BIN)/python -m benchmarks.bands
 	$(BIN)/python -m benchmarks.bulge
+	$(BIN)/python -m benchmarks.crowds
 	$(BIN)/python -m benchmarks.speed
 	.ci/stack $(STACK) python -m benchmarks.stack
 	.ci/stack $(STACK) python -m benchmarks.stack.speed

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import scipy.signal
-import scipy.spatial
 from astropy.io import fits
 from lsst.daf.butler import Butler
 
-from benchmarks import hubble
+from benchmarks import crowds, hubble
 from benchmarks.real_data import tan_header, write_list
 from lsst.imagemm import restore
 from lsst.imagemm.core.fit.skies import with_skies
@@ -121,32 +120,19 @@ def test_an_oversubtracted_sky_is_not_moved_onto_the_stars():
 
 
 def test_an_oversubtracted_sky_costs_a_crowd_few_stars_and_little_flux():
-    side, rng = 240, np.random.default_rng(2)
-    sky = np.zeros((side, side))
-    sky[tuple(rng.integers(0, side, (2, 500)))] = 3e5 * 10 ** (-2.4 * rng.power(2.5, 500))
-    models = [moffat(41, 20, 20, fwhm) for fwhm in np.linspace(2.8, 5, 8)]
-    means = SKY + np.array([scipy.signal.fftconvolve(sky, model, "same") for model in models])
-    # The sky is two coadd sigma too low.
-    result = restore(rng.poisson(means) - SKY - 12, means, models)
-    assert len(result.points) > 400
-    assert result.latent.sum() == pytest.approx(sky.sum(), rel=0.03)
-    assert result.restored[scipy.ndimage.maximum_filter(sky, 11) == 0].mean() == pytest.approx(-12, abs=1)
+    truth, *data = crowds.crowd(2, 500, "sky")
+    result = restore(*data)
+    assert crowds.measures(truth, result.points)[0] > 0.8
+    assert result.latent.sum() == pytest.approx(truth.sum(), rel=0.03)
+    assert result.restored[scipy.ndimage.maximum_filter(truth, 11) == 0].mean() == pytest.approx(-12, abs=1)
 
 
 @pytest.mark.parametrize("error", ["ghost", "size"])
 def test_an_error_that_all_psfs_share_is_corrected_in_a_crowd(error):
-    def true(fwhm):
-        if error == "size":
-            return moffat(61, 30, 30, 1.02 * fwhm)
-        return 0.975 * moffat(61, 30, 30, fwhm) + 0.025 * moffat(61, 26, 37, fwhm)
-
-    rng, sky, seeing = np.random.default_rng(7), np.zeros((240, 240)), np.linspace(3, 5, 8)
-    sky[tuple(rng.integers(0, 240, (2, 500)))] = 3e5 * 10 ** (-2.4 * rng.power(2.5, 500))
-    means = SKY + np.array([scipy.signal.fftconvolve(sky, true(fwhm), "same") for fwhm in seeing])
-    points = restore(rng.poisson(means) - SKY, means, [moffat(41, 20, 20, fwhm) for fwhm in seeing]).points
-    distance, nearest = scipy.spatial.KDTree(np.argwhere(sky)).query(np.c_[points["y"], points["x"]])
-    assert len(points) > 400 and np.count_nonzero(distance > 1.5) < 0.01 * len(points)
-    assert np.median(points["flux"] / sky[sky > 0][nearest]) == pytest.approx(1, abs=0.01)
+    truth, *data = crowds.crowd(7, 500, error)
+    listed, false, flux = crowds.measures(truth, restore(*data).points)
+    assert listed > 0.8 and false < 5
+    assert flux == pytest.approx(1, abs=0.01)
 
 
 def test_a_dark_column_lifts_no_sky():
