@@ -71,9 +71,8 @@ class Candidates(NamedTuple):
         is_close = np.linalg.norm(np.subtract(*positions[pairs.T]), axis=1) < WINDOW * width
         for star, neighbour in (pairs.T, pairs.T[::-1]):
             # Farther out, a source is no star if it may be a ghost of its neighbour.
-            eligible[star[flux[neighbour] > np.where(is_close, _COMPANION, 1 / _COMPANION) * flux[star]]] = (
-                False
-            )
+            limit = np.where(is_close, _COMPANION, 1 / _COMPANION) * flux[star]
+            eligible[star[flux[neighbour] > limit]] = False
         chosen = np.flatnonzero(eligible)[np.argsort(-flux[eligible])[:MOST_STARS]]
         size = np.append(np.zeros(len(points)), np.nan_to_num(others.rows["size"]).clip(0))
         rest = every.updated(flux=flux / (1 + size / (2 * width**2)))

@@ -40,6 +40,7 @@ class DeepImage(NamedTuple):
         # Some blocks are low by chance. One sigma more is let pass: it moves a flux by about its error.
         ceilings = np.where(whole, level + (LIKELY + 1) / (side * np.sqrt(weight.clip(1e-30))), np.inf)
         share, bounds = scipy.special.ndtr(-LIKELY), []
+        # A part has about one block that is so low, and three parts in four must agree.
         rows, columns = np.maximum(np.array(whole.shape) * np.sqrt(share), 2).astype(int)
         for strip in np.array_split(ceilings, rows):
             for part in np.array_split(strip, columns, axis=1):

@@ -46,6 +46,7 @@ class Guess(NamedTuple):
     """The flat indices of the flaws that all frames share."""
 
     common_sky: float = 0.0
+    """What `DeepImage.common_sky` found. The images and the points here are without it."""
 
 
 def sketch(data: Observations, kind: str) -> tuple[np.ndarray, np.ndarray]:
