@@ -76,12 +76,14 @@ def own_changes(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, flu
     return _amounts(_own_shapes(stamp).reshape(4, -1), np.eye(4), residual, weight)[:, :3].clip(-0.5, 0.5)
 
 
+def _less(rows: np.ndarray, precision: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return residuals without what `_amounts` fits to them."""
+    return residual - (_amounts(rows, precision, residual, weight) @ rows).reshape(residual.shape)
+
+
 def _less_own(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return residuals without what each star's own unknowns take up."""
-    rows, precision = own_design(stamp)
-    return residual - (_amounts(rows, precision, residual, with_error(stamp, weight)) @ rows).reshape(
-        residual.shape
-    )
+    return _less(*own_design(stamp), residual, with_error(stamp, weight))
 
 
 def _smoothed(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,8 +99,7 @@ def without_neighbours(
     """Return residuals with the companions that most stars have, and weights without what only one has."""
     whole, allowed = residual + companions, with_error(stamp, weight)
     # The star's flux and place take up a part of its companions. Its sky must not, or in a crowd it would.
-    shapes = _own_shapes(stamp)[:3].reshape(3, -1)
-    beside = companions - (_amounts(shapes, np.eye(3), companions, allowed) @ shapes).reshape(whole.shape)
+    beside = _less(_own_shapes(stamp)[:3].reshape(3, -1), np.eye(3), companions, allowed)
     level, variance = _smoothed(stamp, _less_own(stamp, residual, weight) + beside, allowed)
     # No star outvotes the rest, and of two that disagree the fainter residual is the PSF's.
     votes = 1 / np.maximum(variance, np.sort(variance, axis=0)[FEWEST_STARS - 1]) ** 0.5

@@ -8,7 +8,7 @@ import scipy.special
 
 from ..model.observations import Observations
 from ..model.psf import Psf
-from ..model.significance import FEWEST_STARS, LIKELY, OUTLYING
+from ..model.significance import LIKELY, OUTLYING
 from ..model.weights import typical_weight
 from ..native import native
 from ..operators.filters import largest_nearby, smallest_nearby
@@ -46,9 +46,7 @@ class DeepImage(NamedTuple):
             for part in np.array_split(strip, columns, axis=1):
                 if len(values := np.sort(part[np.isfinite(part)])):
                     bounds.append(values[int(share * len(values))])
-        return (
-            min(float(np.percentile(bounds, 75, method="higher")), 0.0) if len(bounds) > FEWEST_STARS else 0.0
-        )
+        return min(float(np.percentile(bounds, 75, method="higher")), 0.0) if len(bounds) >= 4 else 0.0
 
 
 @native

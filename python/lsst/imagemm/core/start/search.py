@@ -48,7 +48,7 @@ def search(
     tolerance = math.hypot(tolerance, _ALIASING / deep.width**4)
     field = _Search(deep, known, tolerance, is_open)
     # The second round looks in what the first has left.
-    for _ in range(2):
+    for _ in range(2 if may_gain else 1):
         if may_gain:
             field.detect()
         if not field.visit_all(may_gain):
