@@ -131,7 +131,9 @@ def test_a_step_that_overshoots_is_not_taken(objective):
     overshooting = copy.copy(objective)
     # With a fifth of the true curvature, every step is five times too long.
     overshooting.first = objective.first._replace(weight=objective.first.weight / 5)
-    descent = Descent(overshooting, 2.0)
+    unguarded, descent = Descent(overshooting, 2.0), Descent(overshooting, 2.0)
+    unguarded.iterate(15)
+    assert unguarded.value == descent.value
     before, sky = descent.value, descent.advance(15)
     assert descent.value < before
     assert objective.likelihood.evaluate(sky.total, "huber").loss < objective.first.loss
