@@ -5,16 +5,17 @@ import importlib
 import fitsio
 import numpy as np
 import pytest
+from lsst.images import Image, MaskedImage
 from lsst.images.serialization import read_archive
 
 from benchmarks.real_data import tan_header
 from lsst.imagemm.detector import Exposure
 from lsst.imagemm.engine.patch import Patch
 from lsst.imagemm.geometry import Box, Grid
-from lsst.imagemm.inputs import gzip_rows
+from lsst.imagemm.inputs import gzip_tiles
 from lsst.imagemm.inputs.ast_wcs import AstWcs
 from lsst.imagemm.inputs.compression import precompressed
-from lsst.imagemm.inputs.lsst_images import to_images_box
+from lsst.imagemm.inputs.lsst_images import make_mask, to_images_box
 from lsst.imagemm.registration.placement import Footprint
 from lsst.imagemm.registration.register import Frame
 from lsst.imagemm.registration.tiling import Tiling
@@ -49,7 +50,7 @@ def product():
 @pytest.mark.parametrize("library", ["isal.igzip", "gzip"])
 @pytest.mark.oldest
 def test_every_bit_comes_back(product, tmp_path, monkeypatch, library):
-    monkeypatch.setattr(gzip_rows, "GZIP", importlib.import_module(library))
+    monkeypatch.setattr(gzip_tiles, "GZIP", importlib.import_module(library))
     coadd, path = product.convert("CellCoadd"), str(tmp_path / "coadd.fits")
     with precompressed(coadd):
         coadd.write(path)
@@ -64,6 +65,26 @@ def test_every_bit_comes_back(product, tmp_path, monkeypatch, library):
     np.testing.assert_array_equal(stored.mask.get("NO_DATA"), np.isinf(product.variance))
     np.testing.assert_array_equal(stored.mask.get("SATURATED"), product.image > 100)
     np.testing.assert_array_equal(part.mask.get("CLIPPED"), product.variance[30:130, 30:80] < 1)
+    # This box cuts through all six cells.
+    pixels = gzip_tiles.reader(path)(box := np.s_[101:399, 77:203])
+    np.testing.assert_array_equal(pixels.image, product.image[box])
+    np.testing.assert_array_equal(pixels.variance, product.variance[box])
+    np.testing.assert_array_equal(pixels.select(["SAT"]), product.image[box] > 100)
+
+
+@pytest.mark.parametrize("rows", [20, 64, 75])
+def test_a_mask_alone_is_compressed_whatever_its_height(tmp_path, rows):
+    pixels, box = np.random.default_rng(2).normal(size=(rows, 50)).astype(np.float32), Box(0, 0, 50, rows)
+    planes = {"BAD": pixels > 1, "SAT": pixels < -1}
+    image = MaskedImage(Image(pixels), mask=make_mask(planes, box), variance=Image(pixels**2))
+    with precompressed(image, only_mask=True):
+        path = str(tmp_path / "visit.fits")
+        image.write(path, compression_options=dict.fromkeys(("image", "variance", "mask")))
+    np.testing.assert_array_equal(read_archive(path).mask.get("BAD"), planes["BAD"])
+    np.testing.assert_array_equal(fitsio.read(path, "MASK") != 0, np.abs(pixels) > 1)
+    read = gzip_tiles.reader(path)(part := np.s_[5:rows, 3:40])
+    np.testing.assert_array_equal(read.image, pixels[part])
+    np.testing.assert_array_equal(read.select(["SAT"]), planes["SAT"][part])
 
 
 def test_a_later_write_has_the_pixels_of_its_time(product, tmp_path):

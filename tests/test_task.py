@@ -13,7 +13,7 @@ from lsst.images.serialization import read_archive
 from lsst.pipe.base import AlgorithmError, ExecutionResources, InMemoryDatasetHandle, NoWorkFound
 
 from lsst.imagemm import ImageMMTask, InputError
-from lsst.imagemm.inputs import gzip_rows
+from lsst.imagemm.inputs import gzip_tiles
 from lsst.imagemm.simulation.scene import Scene
 from lsst.imagemm.simulation.survey import Survey
 from lsst.imagemm.units import njy_per_count
@@ -173,26 +173,26 @@ def test_the_simulated_truth_has_the_stars(survey, survey_dir):
 
 @pytest.mark.parametrize("library", ["isal.igzip", "gzip"])
 def test_the_short_cut_through_gzip_reads_what_lsst_images_does(survey_dir, tmp_path, monkeypatch, library):
-    monkeypatch.setattr(gzip_rows, "GZIP", importlib.import_module(library))
+    monkeypatch.setattr(gzip_tiles, "GZIP", importlib.import_module(library))
     path = max(survey_dir.glob("visit-*"), key=lambda path: path.stat().st_size)
     image, part = read_archive(path), np.s_[3:40, 7:29]
-    read = gzip_rows.reader(path)
+    read = gzip_tiles.reader(path)
     pixels = read(part)
     np.testing.assert_array_equal(pixels.image, image.image.array[part])
     np.testing.assert_array_equal(pixels.variance, image.variance.array[part])
     np.testing.assert_array_equal(read(np.s_[:, :]).select(["BAD"]), image.mask.get("BAD"))
     assert set(pixels.planes) == {"BAD", "SAT", "NO_DATA"}
     image.write(str(tmp_path / "raw.fits"), compression_options={"image": None})
-    np.testing.assert_array_equal(gzip_rows.reader(tmp_path / "raw.fits")(part).image, pixels.image)
+    np.testing.assert_array_equal(gzip_tiles.reader(tmp_path / "raw.fits")(part).image, pixels.image)
     image.write(
         str(tmp_path / "lossy.fits"),
         compression_options={"image": FitsCompressionOptions.LOSSY},
         compression_seed=1,
     )
-    assert gzip_rows.reader(tmp_path / "lossy.fits") is None
+    assert gzip_tiles.reader(tmp_path / "lossy.fits") is None
     damaged = bytearray(path.read_bytes())
     with fits.open(path) as hdus:
         damaged[hdus["IMAGE"].fileinfo()["datLoc"] + 8 * image.bbox.shape[0] + 60] ^= 1
     (tmp_path / "damaged.fits").write_bytes(damaged)
     with pytest.raises(Exception, match=r"CRC|[Ii]nvalid|Error -\d|length"):
-        gzip_rows.reader(tmp_path / "damaged.fits")(np.s_[:, :])
+        gzip_tiles.reader(tmp_path / "damaged.fits")(np.s_[:, :])

@@ -15,7 +15,7 @@ from benchmarks.quality import resized_psfs
 from benchmarks.real_data import tan_header, write_list
 from lsst.imagemm import InputError, restore
 from lsst.imagemm.cli.main import cli
-from lsst.imagemm.inputs import gzip_rows
+from lsst.imagemm.inputs import gzip_tiles
 
 from .helpers import gaussian_stamp, imagemm, moffat, needs_images, run_task
 
@@ -93,7 +93,7 @@ def test_an_io_error_fails_the_quantum_and_a_retry_succeeds(survey_dir, tmp_path
         stored.rename(tmp_path / "away")
         stored.mkdir()
     else:
-        monkeypatch.setattr(gzip_rows, "reader", lambda path: fail)
+        monkeypatch.setattr(gzip_tiles, "reader", lambda path: fail)
     with pytest.raises(Exception, match="failed") as raised, run_task(tmp_path):
         pass
     assert "Reading visit" in str(raised.value.__cause__)

@@ -12,7 +12,7 @@ from ..detector import Detector, Pixels
 from ..errors import InputError
 from ..geometry import Box, Grid
 from ..patch_options import SUMMARY_PARTS
-from . import afw_objects, gzip_rows
+from . import afw_objects, gzip_tiles
 from .dataset_files import DatasetFile, file_of
 from .environment import have_afw, require_images
 from .fits import is_images_archive
@@ -71,7 +71,7 @@ def _open_archive(handle: Any, file: DatasetFile | None, storage_class: str) -> 
     with open_archive(file.path) as reader:
         detector = lsst_images.from_components(lsst_images.components_in(reader), is_visit)
         whole = detector.box
-        if file.path.endswith(".fits") and (read := gzip_rows.reader(file.path)):
+        if file.path.endswith(".fits") and (read := gzip_tiles.reader(file.path)):
             detector = dataclasses.replace(
                 detector, read=lambda box: read(box.within(whole)), reads_in_any_thread=True
             )
