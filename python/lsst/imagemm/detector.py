@@ -41,7 +41,7 @@ class Pixels(NamedTuple):
 
         def flagged(names: Collection[str]) -> np.ndarray:
             wanted = np.array(sum({1 << bits[name] for name in names}), np.uint64).astype(mask.dtype)
-            return (mask & wanted).astype(bool) if wanted else np.zeros(mask.shape, bool)
+            return (mask & wanted) != 0 if wanted else np.zeros(mask.shape, bool)
 
         return cls(image, variance, bits.keys(), flagged)
 

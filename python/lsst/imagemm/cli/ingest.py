@@ -62,7 +62,7 @@ def ingest(
 ) -> list[Ingested]:
     """Ingest what is not there yet, and say what became of each source. An unusable one is skipped.
 
-    With a ``staging`` directory on the repository's disk, images are not compressed, which is quicker.
+    With a ``staging`` directory on the repository's disk, only masks are compressed, which is quicker.
     """
     butler.collections.register(collection)
     for name, dimensions, storage_class in (
@@ -152,7 +152,8 @@ def _put(
         else:
             with tempfile.TemporaryDirectory(dir=staging, prefix=".") as directory:
                 path = Path(directory, "calexp.fits").resolve()
-                image.write(str(path), compression_options=dict.fromkeys(("image", "variance", "mask")))
+                with precompressed(image, only_mask=True):
+                    image.write(str(path), compression_options=dict.fromkeys(("image", "variance", "mask")))
                 butler.ingest(FileDataset(path.as_uri(), ref), transfer="move")
     return True
 

@@ -53,7 +53,7 @@ def read_frame(
     missing = ~np.isfinite(image) | flaws.blank(image)
     if stated is not None:
         missing |= ~(np.isfinite(stated[0]) & (stated[0] > 0))
-        if stated[1] == "weight" and (stated[0][~missing] == 1).all():
+        if stated[1] == "weight" and ((stated[0] == 1) | missing).all():
             _LOG.info("%s: its weights are only 0 and 1, and are taken as a mask.", name)
             stated = None
     level = flaws.saturation_level(image, pixels.dtype.kind == "u" and pixels.dtype.itemsize == 2)
