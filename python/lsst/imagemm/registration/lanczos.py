@@ -8,6 +8,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
+from ..core.native import native
 from ..limits import check_psf_shape
 
 _PHASES = 8192
@@ -40,7 +41,7 @@ def kernel_table(order: int) -> np.ndarray:
     return np.pad(taps, [(0, 4), (0, 0)]).astype(np.float32)
 
 
-@numba.njit(cache=True, nogil=True, inline="always")
+@native
 def _around_gaps(
     image: np.ndarray, top: int, left: int, table: np.ndarray, row_phase: Any, column_phase: Any
 ) -> float:
@@ -117,7 +118,32 @@ def _type_interpolation(
 _interpolate: Any = intrinsic(_type_interpolation)
 
 
-@numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "arcp"}, error_model="numpy")
+@native
+def _locate(line: np.ndarray, step: int, first_column: int, places: np.ndarray, factors: np.ndarray) -> None:
+    """Fill in a row's x and y in fixed point, and its factors for flux and weight, from its nodes'."""
+    (us, vs), (fluxes, inverses) = (places[0], places[1]), (factors[0], factors[1])
+    for node in range((len(us) + first_column - 1) // step + 1):
+        origin, (x0, y0, flux0, weight0) = node * step - first_column, line[node]
+        dx, dy = (line[node + 1, 0] - x0) / step, (line[node + 1, 1] - y0) / step
+        dflux, dweight = (line[node + 1, 2] - flux0) / step, (line[node + 1, 3] - weight0) / step
+        if not abs(x0) + abs(y0) + step * (abs(dx) + abs(dy)) < _UNIT // 4:
+            x0, y0, dx, dy = -1.0, -1.0, 0.0, 0.0
+        # Places advance in fixed point, which spares two conversions for each pixel.
+        u0, v0, du, dv = int(x0 * _UNIT), int(y0 * _UNIT), int(dx * _UNIT), int(dy * _UNIT)
+        for along in range(max(-origin, 0), min(step, len(us) - origin)):
+            column, real = np.uint64(origin + along), np.float32(np.int32(along))
+            us[column], vs[column] = u0 + along * du, v0 + along * dv
+            fluxes[column] = np.float32(flux0) + real * np.float32(dflux)
+            inverses[column] = np.float32(weight0) + real * np.float32(dweight)
+
+
+@register_jitable
+def _bilinear(flat: np.ndarray, below: Any, beside: Any, above: Any, px: Any, py: Any) -> Any:
+    lower = _between(flat[below], flat[below + beside], px)
+    return _between(lower, _between(flat[below + above], flat[below + above + beside], px), py)
+
+
+@native
 def _warp(
     image: np.ndarray,
     weight: np.ndarray,
@@ -133,11 +159,13 @@ def _warp(
     out_saturated: np.ndarray,
 ) -> None:
     # A tuple's length is known when compiling, which lets the loops over taps unroll.
-    taps = len(width)
+    taps, count = len(width), out.shape[2]
     last_y, last_x = image.shape[0] - 1, image.shape[1] - 1
-    flat, weights, stride = image.ravel(), weight.ravel(), np.uint64(image.shape[1])
+    flat, weights, stride, one = image.ravel(), weight.ravel(), np.uint64(image.shape[1]), np.uint64(1)
     # For each node of a row: x, y, and the factors for the flux and for the weight.
-    line, one = np.empty((nodes.shape[1], 4)), np.uint64(1)
+    line, to_middle = np.empty((nodes.shape[1], 4)), np.uint64(taps // 2 - 1) * (stride + one)
+    places, factors = np.empty((2, count), np.int64), np.empty((2, count), np.float32)
+    starts, phases = np.empty(count, np.int64), np.empty((2, count), np.uint64)
     for row in range(out.shape[1]):
         cell, rest = divmod(row + first_row, step)
         for node in range(nodes.shape[1]):
@@ -146,37 +174,45 @@ def _warp(
                 line[node, part] += nodes[cell + 1, node, part] * (rest / step)
             area = line[node, 2]
             line[node, 2], line[node, 3] = area * gain, 1 / (area * max(area, 1.0) * gain**2)
-        values, inverse = out[0, row], out[1, row]
-        for node in range((out.shape[2] + first_column - 1) // step + 1):
-            origin, (x0, y0, flux0, weight0) = node * step - first_column, line[node]
-            dx, dy = (line[node + 1, 0] - x0) / step, (line[node + 1, 1] - y0) / step
-            dflux, dweight = (line[node + 1, 2] - flux0) / step, (line[node + 1, 3] - weight0) / step
-            if not abs(x0) + abs(y0) + step * (abs(dx) + abs(dy)) < _UNIT // 4:
+        _locate(line, step, first_column, places, factors)
+        # As one loop, the following would run out of registers and take twice as long.
+        values, inverse, us, vs, pxs, pys = (
+            out[0, row],
+            out[1, row],
+            places[0],
+            places[1],
+            phases[0],
+            phases[1],
+        )
+        for x in range(count):
+            top, left = (vs[x] >> 32) + 1 - taps // 2, (us[x] >> 32) + 1 - taps // 2
+            room = top | left | (last_y + 1 - taps - top) | (last_x + 1 - _lanes(taps) - left)
+            starts[x] = np.int64(np.int32(top) * np.int32(stride)) + left if room >= 0 else -1
+            pxs[x], pys[x] = _phase(us[x]), _phase(vs[x])
+        for x in range(count):
+            if starts[x] < 0:
+                values[x] = np.nan
                 continue
-            # Places advance in fixed point, which spares two conversions for each pixel.
-            u0, v0, du, dv = int(x0 * _UNIT), int(y0 * _UNIT), int(dx * _UNIT), int(dy * _UNIT)
-            for along in range(max(-origin, 0), min(step, out.shape[2] - origin)):
-                column, u, v = np.uint64(origin + along), u0 + along * du, v0 + along * dv
-                ix, iy, px, py = u >> 32, v >> 32, _phase(u), _phase(v)
-                top, left, value = iy + 1 - taps // 2, ix + 1 - taps // 2, np.float32(np.nan)
-                if (top | left | (last_y + 1 - taps - top) | (last_x + 1 - _lanes(taps) - left)) >= 0:
-                    start = np.uint64(top) * stride + np.uint64(left)
-                    value = _interpolate(flat, start, stride, table, py, px, width)
-                below, beside, above = np.uint64(iy) * stride + np.uint64(ix), one, stride
-                if np.isnan(value):
-                    x, y = x0 + along * dx, y0 + along * dy
-                    if not (-0.5 < x < last_x + 0.5 and -0.5 < y < last_y + 0.5):
-                        continue
-                    out_saturated[row, column] = saturated[int(y + 0.5), int(x + 0.5)]
-                    value = np.float32(_around_gaps(image, top, left, table, py, px))
-                    if np.isnan(value):
-                        continue
-                    below = np.uint64(max(iy, 0)) * stride + np.uint64(max(ix, 0))
-                    beside, above = np.uint64(0 <= ix < last_x), np.uint64(0 <= iy < last_y) * stride
-                lower = _between(weights[below], weights[below + beside], px)
-                upper = _between(weights[below + above], weights[below + above + beside], px)
-                values[column] = value * (flux0 + along * dflux)
-                inverse[column] = _between(lower, upper, py) * (weight0 + along * dweight)
+            start = np.uint64(starts[x])
+            values[x] = _interpolate(flat, start, stride, table, pys[x], pxs[x], width)
+            inverse[x] = _bilinear(weights, start + to_middle, one, stride, pxs[x], pys[x])
+        for x in range(count):
+            if not np.isnan(values[x]):
+                continue
+            values[x] = inverse[x] = 0
+            ix, iy, nearest_x, nearest_y = us[x] >> 32, vs[x] >> 32, us[x] + _UNIT // 2, vs[x] + _UNIT // 2
+            if not (0 < nearest_x < (last_x + 1) * _UNIT and 0 < nearest_y < (last_y + 1) * _UNIT):
+                continue
+            out_saturated[row, x] = saturated[nearest_y >> 32, nearest_x >> 32]
+            value = _around_gaps(image, iy + 1 - taps // 2, ix + 1 - taps // 2, table, pys[x], pxs[x])
+            if not np.isnan(value):
+                below = np.uint64(max(iy, 0)) * stride + np.uint64(max(ix, 0))
+                beside, above = np.uint64(0 <= ix < last_x), np.uint64(0 <= iy < last_y) * stride
+                values[x], inverse[x] = value, _bilinear(weights, below, beside, above, pxs[x], pys[x])
+        for x in range(count):
+            # Off the image a factor may be NaN.
+            values[x] = values[x] * factors[0, x] if values[x] != 0 else 0
+            inverse[x] = inverse[x] * factors[1, x] if inverse[x] != 0 else 0
 
 
 def warp(
@@ -221,7 +257,7 @@ def warp(
     saturated
         Where that is due to saturation.
     """
-    out, flags = np.zeros((2, *shape), np.float32), np.zeros(shape, bool)
+    out, flags = np.empty((2, *shape), np.float32), np.zeros(shape, bool)
     table, width = kernel_table(order), (0,) * 2 * order
     _warp(image, weight, saturated, nodes, step, *first, table, width, gain, out, flags)
     return out, flags
@@ -235,8 +271,12 @@ def warp_stamp(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarra
     radius = max(stamp.shape) // 2 / np.linalg.svd(jacobian, compute_uv=False).min()
     kept, reach = int(np.ceil(radius - 0.2)), int(np.ceil(np.sqrt(2) * radius)) + 1
     check_psf_shape((2 * kept + 1,) * 2)
-    padded, side = np.pad(stamp, order + 1).astype(np.float32), 2 * reach + 1
-    corners = np.stack(np.meshgrid(*[[-reach, side - reach]] * 2), axis=-1) @ jacobian.T
+    # With so many zeros around it, no pixel takes the slow way that the edge of an image needs.
+    margin, side = int(reach * np.abs(jacobian).sum(axis=1).max()) + _lanes(2 * order), 2 * reach + 1
+    rows, columns = (max(margin - length // 2, 0) for length in stamp.shape)
+    padded = np.zeros((stamp.shape[0] + 2 * rows, stamp.shape[1] + 2 * columns), np.float32)
+    padded[rows : rows + stamp.shape[0], columns : columns + stamp.shape[1]] = stamp
+    corners = (np.array([[[0, 0], [1, 0]], [[0, 1], [1, 1]]]) * side - reach) @ jacobian.T
     nodes = np.dstack([corners + np.array(padded.shape[::-1]) // 2, np.ones((2, 2))])
     whole = warp(padded, padded, np.zeros(padded.shape, bool), nodes, side, (0, 0), (side, side), order)[0][0]
     return whole[reach - kept : reach + kept + 1, reach - kept : reach + kept + 1] / whole.sum(dtype=float)
