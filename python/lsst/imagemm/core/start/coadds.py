@@ -1,5 +1,6 @@
 """Images that are made from the frames without a model."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,8 @@ import scipy.ndimage
 
 from ..model.observations import Observations
 from ..native import native
+
+_LAST = 2**31 - 1
 
 
 def weighted_mean(data: Observations) -> tuple[np.ndarray, np.ndarray]:
@@ -19,39 +22,59 @@ def weighted_mean(data: Observations) -> tuple[np.ndarray, np.ndarray]:
     return np.divide(total, weight, out=total, where=weight > 0), weight
 
 
+@functools.cache
+def _network(count: int) -> np.ndarray:
+    """Return the pairs that Batcher's network compares, in order, to sort so many values."""
+    pairs, run, gap = [], 1, 1
+    while run < count:
+        for first in range(gap % run, count - gap, 2 * gap):
+            lows = range(first, min(first + gap, count - gap))
+            pairs += [(low, low + gap) for low in lows if low // (2 * run) == (low + gap) // (2 * run)]
+        run, gap = (run, gap // 2) if gap > 1 else (2 * run, 2 * run)
+    return np.array(pairs, np.uint64).reshape(-1, 2)
+
+
 @native
-def _medians(images: np.ndarray, weights: np.ndarray, result: np.ndarray) -> None:
-    """Fill in some rows of the median. Batcher's network sorts a whole row of pixels at once."""
-    frames, _, columns = images.shape
-    values, counts = np.empty((frames, columns), np.float32), np.empty(columns, np.int32)
+def _ordered(bits: np.int32) -> np.int32:
+    """Turn a float's bits into an integer of the same order, or back. Integers sort four times as fast."""
+    return np.int32(bits ^ ((bits >> 31) & _LAST))
+
+
+@native
+def _medians(images: np.ndarray, weights: np.ndarray, network: np.ndarray, result: np.ndarray) -> None:
+    """Fill in some rows of the median. The network sorts a whole row of pixels at once."""
+    (frames, _, columns), bits = images.shape, images.view(np.int32)
+    # A whole number of the machine's vectors, so that no loop ends in single pixels.
+    stride, middles = np.uint64(-(-columns // 32) * 32), np.empty((2, columns), np.int32)
+    keys, counts = np.zeros((frames, np.int64(stride)), np.int32), np.empty(columns, np.int32)
+    flat, floats = keys.ravel(), middles.view(np.float32)
     for y in range(len(result)):
         counts[:] = 0
         for frame in range(frames):
+            line, image, weight = keys[frame], bits[frame, y], weights[frame, y]
             for x in range(columns):
-                values[frame, x] = images[frame, y, x] if weights[frame, y, x] > 0 else np.inf
-                counts[x] += weights[frame, y, x] > 0
-        run = gap = 1
-        while run < frames:
-            for first in range(gap % run, frames - gap, 2 * gap):
-                for low in range(first, min(first + gap, frames - gap)):
-                    if low // (2 * run) == (low + gap) // (2 * run):
-                        lower, upper = values[low], values[low + gap]
-                        for x in range(columns):
-                            a, b = lower[x], upper[x]
-                            lower[x], upper[x] = min(a, b), max(a, b)
-            run, gap = (run, gap // 2) if gap > 1 else (2 * run, 2 * run)
+                key, is_seen = _ordered(image[x]), weight[x] > 0
+                line[x] = key if is_seen else np.int32(_LAST)
+                counts[x] += np.int32(is_seen)
+        for pair in range(len(network)):
+            lower, upper = network[pair, 0] * stride, network[pair, 1] * stride
+            for x in range(stride):
+                a, b = flat[lower + x], flat[upper + x]
+                flat[lower + x], flat[upper + x] = min(a, b), max(a, b)
         for x, count in enumerate(counts):
-            result[y, x] = (values[(count - 1) // 2, x] + values[count // 2, x]) / 2 if count else 0
+            middles[0, x], middles[1, x] = _ordered(keys[(count - 1) // 2, x]), _ordered(keys[count // 2, x])
+        for x, count in enumerate(counts):
+            result[y, x] = (floats[0, x] + floats[1, x]) / 2 if count else 0
 
 
 def median(data: Observations) -> np.ndarray:
     """Return the median of each pixel's usable values; zero where there are none."""
-    result = np.zeros(data.shape, np.float32)
+    result, network = np.zeros(data.shape, np.float32), _network(len(data))
 
     def fill(strips: list[slice]) -> None:
         for rows in strips:
             planes = data.image(slice(None), rows), data.weights[:, rows]
-            _medians(*(np.ascontiguousarray(plane, np.float32) for plane in planes), result[rows])
+            _medians(*(np.ascontiguousarray(plane, np.float32) for plane in planes), network, result[rows])
 
     # A strip well below a chunk's size stays in the cache.
     step = max(1, data.schedule.chunk_pixels // (8 * len(data) * data.shape[1]))
@@ -70,16 +93,23 @@ def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
     )
 
 
+@native
+def _add_frame(image: np.ndarray, inverse: np.ndarray, frame_weight: float, sums: np.ndarray) -> None:
+    for y in range(len(image)):
+        total, weight, spread = sums[0, y], sums[1, y], sums[2, y]
+        for x in range(image.shape[1]):
+            share = np.float32(frame_weight) * np.float32(inverse[y, x] > 0)
+            total[x] += share * image[y, x]
+            weight[x] += share
+            spread[x] += share * share / max(inverse[y, x], np.float32(1e-37))
+
+
 def coadd(data: Observations, frame_weights: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean with one weight for each frame, as the standard coadd takes it, and its variance."""
-    total, weight, spread = np.zeros((3, *data.shape), np.float32)
+    total, weight, spread = sums = np.zeros((3, *data.shape), np.float32)
     largest = max(frame_weights)
     for index, frame_weight in enumerate(frame_weights):
-        inverse = data.weight(index)
-        share = np.float32(frame_weight / largest) * (inverse > 0)
-        total += share * data.image(index)
-        weight += share
-        spread += share**2 / np.maximum(inverse, np.float32(1e-37))
+        _add_frame(data.image(index), data.weight(index), frame_weight / largest, sums)
     covered = weight > 0
     variance = np.divide(spread, weight**2, out=np.full_like(spread, np.inf), where=covered)
     return np.divide(total, weight, out=total, where=covered), variance
