@@ -57,20 +57,23 @@ def host_shapes(points: Points, surrogate: Surrogate, matched: np.ndarray, noise
     # Neighbours see the same host, and share its cusp.
     flux, tree = points.rows["flux"], scipy.spatial.KDTree(centers / width)
     nearby = tree.sparse_distance_matrix(tree, _RINGS[1], output_type="ndarray")
-    slope *= flux / np.bincount(
-        nearby["i"], flux[nearby["j"]] * (1 - (nearby["v"] / _RINGS[1]) ** 2), len(flux)
-    )
+    overlap = _height(nearby["v"] ** 2) / _height(np.zeros(1))
+    slope *= flux / np.bincount(nearby["i"], flux[nearby["j"]] * overlap, len(flux))
     return _cusps(centers, slope, width, matched.shape)
+
+
+def _height(squared_radius: np.ndarray) -> np.ndarray:
+    """Return the logarithm of a cusp of unit slope, at some squared distances in PSF widths."""
+    depth = np.maximum(_RINGS[1] - np.sqrt(squared_radius + 0.1), 0)
+    # The slope is eased in, or the rim would count as a crease.
+    return np.where(depth < 1, depth**2 / 2, depth - 0.5)
 
 
 def _cusps(centers: np.ndarray, slopes: np.ndarray, width: float, shape: tuple[int, ...]) -> np.ndarray:
     reach = int(np.ceil(_RINGS[1] * width))
     corners = np.rint(centers).astype(int) - reach
     x, y = np.moveaxis((corners[..., None] + np.arange(2 * reach + 1) - centers[..., None]) / width, 1, 0)
-    depth = np.maximum(_RINGS[1] - np.sqrt(x[:, None, :] ** 2 + y[:, :, None] ** 2 + 0.1), 0)
-    # The slope is eased in, or the rim would count as a crease.
-    height = np.where(depth < 1, depth**2 / 2, depth - 0.5)
-    logarithm = np.zeros(shape, np.float32)
+    height, logarithm = _height(x[:, None, :] ** 2 + y[:, :, None] ** 2), np.zeros(shape, np.float32)
     add_stamps(
         logarithm, (0.5 * slopes[:, None, None] * height).astype(np.float32), np.ascontiguousarray(corners)
     )

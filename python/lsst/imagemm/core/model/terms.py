@@ -28,8 +28,9 @@ from .surrogate import Surrogate
 _TAPS = 12
 _POWERS = np.array([(i, order - i) for order in range(4) for i in range(order + 1)])
 _FLUX, _X, _Y, _XX, _XY, _YY = range(6)
-_SHIFT_ERROR = 0.15
-"""In PSF widths. The search has placed each point far better; this only steadies faint ones."""
+_SHIFT_ERROR, _VARIABLE_SHIFT_ERROR = 0.15, 0.01
+"""In PSF widths. The search has placed each point far better than the first, which only steadies faint ones.
+Most variables lie on hosts, up whose slope the prior would drag them. The second is tuned on a lens."""
 
 _STEP = 0.3
 """Of a Newton step. The latent takes a full step at the same time, and momentum allows 4/3 in all."""
@@ -123,7 +124,8 @@ class Terms:
         self.start[:, :1], self.start[:, _XX : _YY + 1] = flux, flux * points.rows["moments"]
         order = _POWERS.sum(axis=1)
         spread = np.tile(np.where(order == 1, _SHIFT_ERROR, POINT_ERROR) * width**order, (len(points), 1))
-        spread[points.rows["pinned"], _X : _Y + 1] *= 1e-3
+        spread[points.rows["variable"], _X : _Y + 1] = _VARIABLE_SHIFT_ERROR * width
+        spread[points.rows["pinned"], _X : _Y + 1] = 1e-3 * _SHIFT_ERROR * width
         self._scale = np.maximum(np.abs(flux), likelihood.data.noise)
         self.precision = ((order > 0) / (spread * self._scale) ** 2).astype(np.float32)
         """Of each term's prior, which is centred on zero."""
