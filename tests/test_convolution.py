@@ -28,7 +28,9 @@ def lopsided(shape, reach, factor, seed):
 
 
 def predict(convolution, latent):
-    return np.array([*convolution.forward(convolution.transfer(ALL), convolution.analyse(latent))])[:3]
+    spectra, (rows, columns) = convolution.analyse(latent), convolution.shape
+    pairs = [convolution.predict(transfer, spectra) for transfer in convolution.transfer(ALL).spectra]
+    return np.array([pair[:rows, second : 2 * columns : 2] for pair in pairs for second in (0, 1)])[:3]
 
 
 @operators

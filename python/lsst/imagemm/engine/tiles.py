@@ -232,6 +232,6 @@ def _reference(
     levels = np.array([frames.frames[number].level for number in numbers]) * (1 + corrections[:, SCALE]) ** 2
     # A coadd's pixels have no aperture correction.
     scales = (1 + corrections[:, SCALE]) * frames.aperture_corrections(tile, numbers)
-    return coadd(
-        dataclasses.replace(data, scaling=None).rescaled(scales, corrections[:, SKY]), levels.tolist()
-    )
+    fitted = calibration.corrections[numbers]
+    gains = 1 + fitted[:, SCALE]
+    return coadd(data.rescaled(scales / gains, (corrections - fitted)[:, SKY] / gains), levels.tolist())

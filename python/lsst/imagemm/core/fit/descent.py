@@ -23,10 +23,11 @@ class _Problem(NamedTuple):
     target: Tensor
     transfer: Tensor
     weight: Tensor
-    flux_cost: Tensor
+    term_offset: Tensor
     curvature: Tensor
     stiffness: Tensor
     diagonal: Tensor
+    sharpening: Tensor
     floor: Tensor
     clip: Tensor
     basis: Basis
@@ -35,7 +36,25 @@ class _Problem(NamedTuple):
 
 
 _STATE = Unknowns(IMAGE, IMAGE)
-_PROBLEM = _Problem(IMAGE, MATRIX, IMAGE, IMAGE, IMAGE, IMAGE, IMAGE, SCALAR, SCALAR, BASIS, IMAGE, FRAMES)
+_PROBLEM = _Problem(
+    IMAGE, MATRIX, IMAGE, IMAGE, IMAGE, IMAGE, IMAGE, IMAGE, SCALAR, SCALAR, BASIS, IMAGE, FRAMES
+)
+
+
+def _sharpened(gradient: Tensor, root: Tensor, scale: Tensor, amount: Tensor) -> Tensor:
+    """Return the step ``gradient / scale``, with the relative changes of neighbours pulled apart.
+
+    The majorizer's step is right for a source's flux, but the PSF hides fine structure, which therefore
+    creeps. An unsharp mask makes up for part of that. It leaves a change of all light by one factor alone.
+    """
+    inertia = scale * root
+    relative, mass = gradient / inertia, amount * inertia * root
+    # The fainter pixel limits a link, so that no pixel is thrown about by a bright neighbour.
+    flows = [
+        tf.minimum(mass, tf.roll(mass, 1, axis)) * (relative - tf.roll(relative, 1, axis)) for axis in (0, 1)
+    ]
+    outflow = flows[0] + flows[1] - tf.roll(flows[0], -1, 0) - tf.roll(flows[1], -1, 1)
+    return relative * root + outflow / inertia
 
 
 def _minimizer(has_prior: bool) -> Any:
@@ -47,7 +66,7 @@ def _minimizer(has_prior: bool) -> Any:
 
         def step(count: Tensor, state: Unknowns, previous: Unknowns) -> tuple[Tensor, Unknowns, Unknowns]:
             age, (root, terms) = tf.cast(count, tf.float32), state
-            momentum = tf.minimum(age / (age + 3), _MOMENTUM)
+            momentum = tf.minimum(age / (age + 2), _MOMENTUM)
             low = tf.maximum(root * (1 / problem.clip), problem.floor)
             ahead = tf.maximum(root + momentum * (root - previous.root), low)
             light = tf.square(ahead)
@@ -58,14 +77,14 @@ def _minimizer(has_prior: bool) -> Any:
             blurred = apply(light, problem.transfer, problem.weight)
             slope = blurred - problem.target
             if has_prior:
-                term_gradient = problem.basis.project(slope) + problem.precision * terms
+                term_gradient = problem.basis.project(slope) - problem.term_offset + problem.precision * terms
                 terms -= tf.matmul(term_gradient[:, None], problem.term_steps)[:, 0]
-                slope += problem.flux_cost
-            gradient, scale = ahead * slope, 2 * tf.maximum(blurred, problem.curvature) + tf.abs(slope)
+            gradient, shared = ahead * slope, tf.maximum(blurred, problem.curvature)
             if has_prior:
                 gradient -= problem.stiffness * neighbours(problem.stiffness * ahead)
-                scale += problem.diagonal
-            root = tf.maximum(tf.minimum(ahead - gradient / scale, root * problem.clip), low)
+            scale = tf.add_n([shared, shared, tf.abs(slope), problem.diagonal])
+            change = _sharpened(gradient, ahead, scale, problem.sharpening)
+            root = tf.maximum(tf.minimum(ahead - change, root * problem.clip), low)
             return count + 1, Unknowns(root, tf.ensure_shape(terms, [None, None])), state
 
         problem_terms = state.terms
@@ -84,8 +103,8 @@ class Descent:
         self._objective, self._clip = objective, np.sqrt(kappa)
         self._surrogate, self._terms, self._prior = objective.surrogate, objective.terms, objective.prior
         self._noise = objective.likelihood.data.noise / objective.likelihood.convolution.factor**2
-        self._state = self._previous = self._refused = objective.start
-        self._age, self._damping, self._failures = 0, 1.0, 0
+        self._state = self._previous = self._tried = self._before_tried = objective.start
+        self._age, self._tried_age, self._damping, self._failures = 0, 0, 1.0, 0
         self._evaluation, self._diagonal = objective.first, objective.prior.diagonal
         self._weigh(self._evaluation)
         self.value = objective.first.loss + objective.penalty(self._state)
@@ -95,6 +114,11 @@ class Descent:
     def sky(self) -> Sky:
         """The best so far."""
         return self._objective.sky(self._state)
+
+    @property
+    def is_at_proposal(self) -> bool:
+        """Whether the last `check` took the sky that was proposed."""
+        return not self._failures
 
     @property
     def blank(self) -> np.ndarray:
@@ -114,36 +138,42 @@ class Descent:
                 return self.sky if attempt else self._objective.sky(self._descend(steps)[0])
         return self.sky
 
-    def iterate(self, steps: int, weigh: bool = False) -> tuple[Sky, float]:
-        """Make one exact pass, and move only if the objective falls.
+    def iterate(self, steps: int, weigh: bool = False) -> None:
+        """`propose` a sky, and `check` it."""
+        self.propose(steps)
+        self.check(weigh)
 
-        With ``weigh``, the surrogate takes the new robust weights. Returns the sky that was tried, and the
-        fraction of a full step that it stands for.
+    def propose(self, steps: int) -> tuple[Sky, float]:
+        """Return the next sky to be tried, and the fraction of a full step that it stands for."""
+        if retreat := self._failures % (_RETREATS + 1):
+            root = tf.sqrt(0.5 * (tf.square(self._state.root) + tf.square(self._tried.root)))
+            state = Unknowns(root, 0.5 * (self._state.terms + self._tried.terms))
+            self._tried, self._before_tried, self._tried_age = state, state, 0
+        else:
+            (self._tried, self._before_tried), self._tried_age = self._descend(steps), self._age + steps
+        return self._objective.sky(self._tried), 0.5**retreat / self._damping
+
+    def check(self, weigh: bool = False, is_last: bool = False) -> None:
+        """Make one exact pass, and take the proposed sky only if the objective falls.
+
+        With ``weigh``, the surrogate takes the new robust weights. No step can follow one that ``is_last``.
         """
         retreat = self._failures % (_RETREATS + 1)
-        if retreat:
-            root = tf.sqrt(0.5 * (tf.square(self._state.root) + tf.square(self._refused.root)))
-            state = previous = Unknowns(root, 0.5 * (self._state.terms + self._refused.terms))
-        else:
-            state, previous = self._descend(steps)
-        fraction = 0.5**retreat / self._damping
         # A failure suggests that the weights are out of date.
         weigh = weigh or self._failures > 0
-        value, evaluation = self._objective.evaluate(state, weigh)
+        value, evaluation = self._objective.evaluate(self._tried, not is_last)
         if value <= self.value:
-            self._state, self._previous = state, previous
+            self._state, self._previous, self._age = self._tried, self._before_tried, self._tried_age
             self._evaluation, self.value = evaluation, value
-            self._age = 0 if retreat else self._age + steps
             self._damping = self._damping * 1.5 if retreat else max(1.0, self._damping / 1.1)
             self._failures = 0
             if weigh:
                 self._weigh(evaluation)
         else:
-            self._refused, self._previous, self._age = state, self._state, 0
+            self._previous, self._age = self._state, 0
             self._failures += 1
             if retreat == _RETREATS:
                 self._damping = min(4 * self._damping, 1e4)
-        return self._objective.sky(state), fraction
 
     def _weigh(self, evaluation: Evaluation) -> None:
         self._weight = self._surrogate.weight(evaluation.weight)
@@ -154,12 +184,21 @@ class Descent:
         bound = apply(smooth, self._surrogate.bound, weight)
         # The small constant stops rounding noise from driving pixels that no frame sees.
         curvature = 0.7 * bound + 1e-3 * weight.max() * self._noise
+        blurred, cost = (
+            apply(smooth, self._surrogate.transfer, weight),
+            self._prior.flux_cost + self._diagonal,
+        )
+        # A mask lifts the finest structure 8 times its amount, and only the data's curvature is blurred.
+        own = tf.abs(cost - self._evaluation.descent) + self._diagonal
+        sharpening = tf.minimum(tf.maximum(blurred, curvature) / (4 * own), self._surrogate.spread)
         problem = _Problem(
-            target=self._evaluation.descent + apply(smooth, self._surrogate.transfer, weight),
+            target=self._evaluation.descent + blurred - cost,
             transfer=self._surrogate.transfer,
             weight=weight,
-            flux_cost=self._prior.flux_cost + self._diagonal,
+            # The cost is in the target to spare an addition, but the points do not pay it.
+            term_offset=self._terms.basis.project(cost),
             curvature=curvature,
+            sharpening=sharpening,
             stiffness=self._prior.stiffness,
             diagonal=self._diagonal,
             floor=np.float32(np.sqrt(1e-6 * self._noise)),

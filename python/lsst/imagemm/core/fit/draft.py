@@ -22,8 +22,8 @@ from ..start.guess import Guess, first_latent
 from ..start.outliers import model_tolerance
 from .descent import Descent
 
-STEPS = 40
-"""Surrogate steps before each exact pass. With fewer, a close pair's slow drift passes for convergence."""
+STEPS = 36
+"""Surrogate steps before an exact pass. They settle a sparse field to about the default tolerance."""
 
 SAME_PLACE = 0.25
 """In PSF widths. A point that moves less has changed the model by under a fifth of its peak."""
@@ -76,7 +76,7 @@ class Draft(NamedTuple):
     def improved(self, options: SolverOptions) -> tuple[Self, float]:
         """Fit the sky roughly; also return the fall in the objective. Huber's loss is safe from afar."""
         descent = self.descent(options, "huber")
-        before, sky = descent.value, descent.advance(3 * STEPS // 8)
+        before, sky = descent.value, descent.advance(STEPS // 3)
         return self._replace(sky=sky), before - descent.value
 
 

@@ -133,21 +133,25 @@ def converge(
         )
 
     descent, converged = draft.descent(options, options.loss, template), False
-    best, earlier = latent(descent.sky), np.zeros(data.shape, np.float32)
+    best, earlier, first = latent(descent.sky), np.zeros(data.shape, np.float32), len(falls)
     while not converged and len(falls) < options.iteration_limit:
-        before, pooled = descent.value, convolution.pool(best)
-        tried, fraction = descent.iterate(STEPS)
-        falls, image = [*falls, before - descent.value], latent(tried)
+        # Most fields are settled after one iteration, and the second only has to show it.
+        steps = STEPS // 2 if len(falls) == first + 1 else STEPS
+        before, pooled, (tried, fraction) = descent.value, convolution.pool(best), descent.propose(steps)
         # Beside a bright source the data cannot tell small changes apart, however long they go on.
-        moved = np.abs(convolution.pool(image) - pooled) / (
+        moved = np.abs(convolution.pool(image := latent(tried)) - pooled) / (
             largest_nearby(pooled, 5) + np.float32(10 * data.noise)
         )
         # Only two full steps in a row show a trend.
-        is_full = falls[-1] > 0 and fraction == 1
-        decay = np.divide(moved, earlier, out=np.ones_like(moved), where=is_full & (earlier > moved))
-        expected = moved * np.maximum(decay, _QUICKEST_DECAY)
-        converged = bool(expected[kept].max(where=settled[kept], initial=0) < options.tolerance * fraction)
-        earlier, best = moved * is_full, image if falls[-1] > 0 else best
+        decay = np.divide(moved, earlier, out=np.ones_like(moved), where=(earlier > moved) & (fraction == 1))
+        is_small, will_be_small = (
+            bool(change[kept].max(where=settled[kept], initial=0) < options.tolerance * fraction)
+            for change in (moved, moved * np.maximum(decay, _QUICKEST_DECAY))
+        )
+        descent.check(is_last=will_be_small or len(falls) + 1 == options.iteration_limit)
+        falls, is_taken = [*falls, before - descent.value], descent.is_at_proposal
+        converged = will_be_small if is_taken else is_small
+        earlier, best = moved * (is_taken and fraction == 1), image if is_taken else best
     # Revising the points changes the objective by a constant, so earlier values follow from the falls.
     history = descent.value + np.cumsum([0.0, *falls[::-1]])[::-1]
     sky = descent.sky

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import DivergenceError
 from ...options import SolverOptions
 from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
-from ..model.likelihood import Likelihood, total
+from ..model.likelihood import Likelihood
 from ..model.observations import Observations
 from ..operators.convolution import TRANSFER, Transfer, fold_pairs
 from ..operators.losses import LOSSES, Loss
@@ -28,6 +28,11 @@ _SHARED_BATCH_PIXELS = 10_000_000
 """TensorFlow splits each operation among its threads, and loses less time doing so with a large one."""
 
 
+def _total(twice_rho: Tensor) -> Tensor:
+    """Sum the loss of some frames, precisely enough to tell one iteration from the next."""
+    return 0.5 * tf.reduce_sum(tf.cast(tf.reduce_sum(twice_rho, axis=2), tf.float64))
+
+
 def _pass_graph(loss: Loss) -> Any:
     @compiled((TOTAL, SPECTRA, SPECTRA), TRANSFER, FRAMES, FRAMES, SPECTRA, SCALAR)
     def accumulate(
@@ -42,7 +47,7 @@ def _pass_graph(loss: Loss) -> Any:
             model = transfer.forward(spectra)
             twice_rho, robust = loss(weight * tf.math.squared_difference(image, model), delta**2)
             weight *= robust
-            return total(twice_rho), transfer.adjoint(weight * image), transfer.adjoint(weight * model)
+            return _total(twice_rho), transfer.adjoint(weight * image), transfer.adjoint(weight * model)
 
         return fold_pairs(step, sums, transfer, images, weights)
 
@@ -61,7 +66,7 @@ def _clipped_update(above: Tensor, below: Tensor, seen: Tensor, kappa: Tensor) -
 @compiled(IMAGE, IMAGE, IMAGE, IMAGE, IMAGE)
 def _quadratic_change(above: Tensor, below: Tensor, latent: Tensor, old_below: Tensor, old: Tensor) -> Tensor:
     """Return how much the L2 loss rose in a step. For a quadratic, the trapezoid rule is exact."""
-    return total((((below - above) + (old_below - above)) * (latent - old))[None])
+    return _total((((below - above) + (old_below - above)) * (latent - old))[None])
 
 
 def _back_project(likelihood: Likelihood, frames: Callable[[slice], np.ndarray]) -> Tensor:

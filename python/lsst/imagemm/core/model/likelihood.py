@@ -7,13 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
+from ..graph import FRAMES, SPECTRA, Tensor, compiled, tf
 from ..operators.convolution import TRANSFER, Convolution, Transfer, fold_pairs
 from ..operators.kernels import refine
-from ..operators.losses import LOSSES, Loss
 from ..operators.windows import Windows
 from .observations import Observations
 from .points import Points
+from .scoring import LOSS_CODES, score_pair, split
+
+_OF_WEIGHTS = "weights", "signed", "paired"
+"""The kinds of what a `Likelihood` keeps that a rejection outdates."""
 
 
 class Evaluation(NamedTuple):
@@ -25,51 +28,8 @@ class Evaluation(NamedTuple):
     descent: Tensor
     """Minus the loss's gradient, on the padded latent grid."""
 
-    weight: Any
-    """The robust weights, summed over frames; `None` unless asked for."""
-
-
-def total(twice_rho: Tensor) -> Tensor:
-    """Sum the loss of some frames, precisely enough to tell one iteration from the next."""
-    return 0.5 * tf.reduce_sum(tf.cast(tf.reduce_sum(twice_rho, axis=2), tf.float64))
-
-
-def _pass_graph(loss: Loss, weigh: bool) -> Any:
-    sums = (TOTAL, SPECTRA, IMAGE, IMAGE) if weigh else (TOTAL, SPECTRA)
-
-    @compiled(sums, TRANSFER, FRAMES, FRAMES, FRAMES, SPECTRA, IMAGE, IMAGE, SCALAR)
-    def accumulate(
-        sums: tuple[Tensor, ...],
-        transfer: Transfer,
-        images: Tensor,
-        weights: Tensor,
-        sharpness: Tensor,
-        latent_spectra: Tensor,
-        share: Tensor,
-        tolerance: Tensor,
-        limit: Tensor,
-    ) -> tuple[Tensor, ...]:
-        def step(transfer: Transfer, image: Tensor, weight: Tensor, sharpness: Tensor) -> tuple[Tensor, ...]:
-            residual, weight = image - transfer.forward(latent_spectra), weight * share
-            weighted = weight * residual
-            # The tolerance widens the loss's quadratic part, and leaves the weights inside it alone.
-            twice_rho, robust = loss(weighted * residual, limit + weight * tolerance)
-            if robust is not None:
-                weighted, weight = weighted * robust, weight * robust
-            return (
-                total(twice_rho),
-                transfer.adjoint(weighted),
-                *([weight[0], (weight * sharpness)[0]] * weigh),
-            )
-
-        return fold_pairs(step, sums, transfer, images, weights, sharpness)
-
-    return accumulate
-
-
-_PASSES = {
-    (name, weigh): _pass_graph(loss, weigh) for name, loss in LOSSES.items() for weigh in (False, True)
-}
+    weight: np.ndarray
+    """The robust weights, summed over frames."""
 
 
 def _normal_graph(batched: bool) -> Any:
@@ -105,8 +65,10 @@ class Likelihood:
         self.data, self.sigma, self.delta = data, sigma, delta
         stamps = data.psf.stamps
         self.convolution = Convolution(refine(stamps, factor, sigma), data.shape, factor, data.rim)
-        self._cache: dict[str, dict[int, Any]] = {"transfer": {}, "images": {}, "weights": {}, "signed": {}}
-        self._own_light: Callable[[int], np.ndarray] | None = None
+        self._cache: dict[str, dict[int, Any]] = {kind: {} for kind in ("transfer", "images", *_OF_WEIGHTS)}
+        self._predicted: dict[str, Any] = {}
+        self._has_room = len(data) * np.prod(self.convolution.period) <= data.schedule.cached_pixels
+        self._own_light: Callable[[int, np.ndarray], None] | None = None
         self.tolerance = np.zeros(data.shape, np.float32)
         """The square of how far one frame may be off the model before that counts against it."""
 
@@ -114,8 +76,7 @@ class Likelihood:
         """What the error that all PSFs share leaves around the points."""
 
         sharpness = sum(np.square(np.diff(stamps, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)) + 1e-12
-        sharpness = np.pad(sharpness / np.average(sharpness, weights=data.levels), (0, len(data) % 2))
-        self._sharpness = np.tile(sharpness.astype(np.float32).reshape(-1, 1, 2), self.convolution.period[1])
+        self._sharpness = (sharpness / np.average(sharpness, weights=data.levels)).astype(np.float32)
 
     def given(self, points: Points, tolerance: np.ndarray, stars: Points | None = None) -> Self:
         """Return the likelihood in which some points have their own flux, place and PSF in each frame.
@@ -135,7 +96,7 @@ class Likelihood:
         other = copy.copy(self)
         other.data = self.data.without(pixels)
         if other.data is not self.data:
-            other._cache = self._cache | {"weights": {}, "signed": {}}
+            other._cache = self._cache | {kind: {} for kind in _OF_WEIGHTS}
         return other
 
     @functools.cached_property
@@ -150,24 +111,31 @@ class Likelihood:
             return np.ones(self.data.shape, np.float32)
         return 1 / (1 + self.data.coverage[1] * self.psf_variance)
 
-    def evaluate(self, latent: Tensor, loss: str, weigh: bool = False) -> Evaluation:
-        """Make one pass; with ``weigh``, sum the weights too."""
-        convolution, limit = self.convolution, tf.constant(self.delta**2, tf.float32)
-        spectra = convolution.analyse(latent)
-        share, tolerance = (
-            convolution.pair(np.stack([plane] * 2))[0]
-            for plane in (self.weight_share, self.delta**2 * self.tolerance)
+    def evaluate(self, latent: Tensor, loss: str, descends: bool = True) -> Evaluation:
+        """Make one pass. Unless it ``descends`` it has no gradient, and makes `residuals` cheaper."""
+        convolution, spectra = self.convolution, self.convolution.analyse(latent)
+        allowance, kept = (
+            np.stack([self.weight_share, self.tolerance], dtype=np.float32),
+            self._predictions(latent),
         )
-        zeros = tf.zeros([], tf.float64), tf.zeros_like(spectra), *[tf.zeros_like(share)] * (2 * weigh)
+        settings = allowance, self.delta**2, LOSS_CODES[loss]
 
-        def add(sums: tuple[Tensor, ...], chunk: slice) -> tuple[Tensor, ...]:
-            frames = *self.paired(chunk), self._sharpness[chunk.start // 2 : (chunk.stop + 1) // 2]
-            return _PASSES[loss, weigh](sums, self.transfer(chunk), *frames, spectra, share, tolerance, limit)
+        def add(chunks: list[slice]) -> tuple[float, Tensor, np.ndarray]:
+            summed, descent, sums = 0.0, tf.zeros_like(spectra), np.zeros_like(allowance)
+            for frames, transfer, images, weights in self._pairs(chunks):
+                predicted, conjugates = convolution.predict(transfer, spectra), convolution.empty_pair()
+                summed += score_pair(
+                    predicted, images, weights, self._sharpness[frames], *settings, conjugates, sums
+                )
+                if descends:
+                    descent = convolution.back_project(transfer, conjugates, descent)
+                elif self._has_room:
+                    kept[frames.start] = predicted
+            return summed, descent, sums
 
-        summed, descent, *weights = self.data.fold(add, zeros)
+        summed, descent, sums = self.data.schedule.total(add, self.data.chunks)
         # Where only the sharpest frames have data, their curvature exceeds the average's.
-        weight = np.maximum(*(convolution.unpair(sums).sum(axis=0) for sums in weights)) if weigh else None
-        return Evaluation(float(summed), convolution.synthesise(descent), weight)
+        return Evaluation(summed, convolution.synthesise(descent) if descends else None, sums.max(axis=0))
 
     def normal(self, latent: Tensor) -> Tensor:
         """Return the sum over frames of F' W F times a latent, which needs no images."""
@@ -188,15 +156,37 @@ class Likelihood:
         )
 
     def paired(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        """Return a chunk's images, less the points' own light, and its weights, laid out in pairs."""
+        """Return a chunk's images and its weights, laid out in pairs."""
+        data, pair = self.data, self.convolution.pair
+        return self._kept("paired", chunk, lambda: (pair(data.image(chunk)), pair(data.weight(chunk))))
 
-        def images() -> Tensor:
-            frames, light = self.data.image(chunk), self._own_light
-            own = None if light is None else np.array([*map(light, range(chunk.start, chunk.stop))])
-            return self.convolution.pair(frames if own is None else frames - own)
+    def _pairs(self, chunks: list[slice]) -> Iterator[tuple[slice, Tensor, np.ndarray, np.ndarray]]:
+        """Yield each pair's frames, transfer function, images less the points' own light, and weights."""
+        data = self.data
 
-        weights = self._kept("weights", chunk, lambda: self.convolution.pair(self.data.weight(chunk)))
-        return self._kept("images", chunk, images), weights
+        def less_own_light(chunk: slice) -> np.ndarray:
+            images = np.array(data.image(chunk), np.float32, order="C", copy=bool(self._own_light) or None)
+            if self._own_light:
+                for frame, image in enumerate(images, chunk.start):
+                    self._own_light(frame, image)
+            return images
+
+        for chunk in chunks:
+            images = self._kept("images", chunk, functools.partial(less_own_light, chunk))
+            read = (
+                self._kept("weights", chunk, functools.partial(data.weight, chunk)) if data.on_disk else None
+            )
+            for pair, transfer in enumerate(tf.unstack(self.transfer(chunk).spectra)):
+                part, first = np.s_[2 * pair : 2 * pair + 2], chunk.start + 2 * pair
+                frames = slice(first, min(first + 2, chunk.stop))
+                weights = data.weight(frames) if read is None else read[part]
+                yield frames, transfer, images[part], np.ascontiguousarray(weights, np.float32)
+
+    def _predictions(self, latent: Tensor) -> dict[int, np.ndarray]:
+        """Return the pairs that are kept of a latent, by their first frames. Another's are dropped."""
+        if not np.array_equal(self._predicted.get("latent", ()), latent := np.asarray(latent)):
+            self._predicted.update(latent=latent, pairs={})
+        return self._predicted["pairs"]
 
     def _kept[T](self, kind: str, chunk: slice, make: Callable[[], T], phases: int = 1) -> T:
         """Keep what was made for the first frames, as many as the schedule allows, for the next pass."""
@@ -210,20 +200,19 @@ class Likelihood:
         self, latent: Tensor, chunks: list[slice] | None = None
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each frame's index, the latent's light in it, its residual and its weight."""
-        convolution, spectra = self.convolution, self.convolution.analyse(latent)
-        for chunk in chunks or self.data.chunks:
-            images, weights = (np.asarray(pairs) for pairs in self.paired(chunk))
-            planes = (
-                (convolution.single(images, n), convolution.single(weights, n))
-                for n in range(chunk.stop - chunk.start)
-            )
-            rows = zip(planes, convolution.forward(self.transfer(chunk), spectra), strict=False)
-            for index, ((image, weight), model) in enumerate(rows, chunk.start):
-                yield index, model, image - model, np.ascontiguousarray(weight)
+        spectra, kept = functools.cache(lambda: self.convolution.analyse(latent)), self._predictions(latent)
+        for frames, transfer, images, weights in self._pairs(chunks or self.data.chunks):
+            if (predicted := kept.get(frames.start)) is None:
+                predicted = self.convolution.predict(transfer, spectra())
+                if self._has_room:
+                    kept[frames.start] = predicted
+            for second, (image, weight) in enumerate(zip(images, weights, strict=True)):
+                model, residual = split(predicted, second, image)
+                yield frames.start + second, model, residual, weight
 
 
-def own_light(data: Observations, points: Points) -> Callable[[int], np.ndarray] | None:
-    """Return what draws, for a frame, its points' light beyond their mean flux through the mean stamp."""
+def own_light(data: Observations, points: Points) -> Callable[[int, np.ndarray], None] | None:
+    """Return what takes out of a frame its points' light beyond their mean flux through the mean stamp."""
     psf, parts, is_moving = data.psf, [], points.rows["moving"]
     is_variable = points.changes.any(axis=1) & ~is_moving
     # A change of flux shows far into the wings, but a change of the PSF only in its core.
@@ -235,15 +224,13 @@ def own_light(data: Observations, points: Points) -> Callable[[int], np.ndarray]
     movers = points.select(is_moving)
     homes = Windows(movers.positions, psf.stamps.shape[-1] // 2, data.shape)
 
-    def draw(frame: int) -> np.ndarray:
-        images = []
+    def subtract(frame: int, image: np.ndarray) -> None:
         for some, windows in groups:
             flux = some.rows["flux"] + some.changes[:, frame]
-            images.append(windows.paste(psf.light(frame, windows, flux, some.rows["flux"])))
+            windows.paste(-psf.light(frame, windows, flux, some.rows["flux"]), image)
         if len(movers):
             now = Windows(movers.positions + movers.offsets[:, frame], homes.reach, data.shape)
-            images.append(now.paste(psf.light(frame, now, movers.rows["flux"] + movers.changes[:, frame])))
-            images.append(homes.paste(homes.place(psf.stamps[frame]) * -movers.rows["flux"][:, None, None]))
-        return sum(images[1:], images[0])
+            now.paste(-psf.light(frame, now, movers.rows["flux"] + movers.changes[:, frame]), image)
+            homes.paste(homes.place(psf.stamps[frame]) * movers.rows["flux"][:, None, None], image)
 
-    return draw if groups or len(movers) else None
+    return subtract if groups or len(movers) else None

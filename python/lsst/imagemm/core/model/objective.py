@@ -86,7 +86,7 @@ class Objective:
         self.surrogate = surrogate = Surrogate(likelihood)
         self.terms = Terms(points, surrogate)
         self.start = Unknowns(tf.sqrt(smooth), self.terms.start)
-        self.first = first = likelihood.evaluate(self.sky(self.start).total, loss, weigh=True)
+        self.first = first = likelihood.evaluate(self.sky(self.start).total, loss)
         """The pass at the first guess."""
 
         if not np.isfinite(first.loss):
@@ -110,7 +110,7 @@ class Objective:
             self.prior.penalty(unknowns.root) + self.terms.penalty(unknowns.terms) if self.has_prior else 0.0
         )
 
-    def evaluate(self, unknowns: Unknowns, weigh: bool = False) -> tuple[float, Evaluation]:
+    def evaluate(self, unknowns: Unknowns, descends: bool = True) -> tuple[float, Evaluation]:
         """Return the objective, and the pass over the frames that measured its loss."""
-        found = self.likelihood.evaluate(self.sky(unknowns).total, self._loss, weigh)
+        found = self.likelihood.evaluate(self.sky(unknowns).total, self._loss, descends)
         return found.loss + self.penalty(unknowns), found

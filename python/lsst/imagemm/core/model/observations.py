@@ -79,6 +79,11 @@ class Observations:
         return self.images.shape[1], self.images.shape[2]
 
     @property
+    def on_disk(self) -> bool:
+        """Whether a frame is read from a file whenever it is asked for."""
+        return not isinstance(self.images, np.ndarray)
+
+    @property
     def noise(self) -> float:
         """The typical noise of the frames' mean, were they all to overlap."""
         return float(self.levels.sum(dtype=float) ** -0.5)
@@ -137,9 +142,13 @@ class Observations:
 
     def loaded(self) -> Self:
         """Return the frames in memory, unless the schedule has no room for them."""
-        if np.prod(self.images.shape) > self.schedule.cached_pixels:
+        if not self.on_disk or np.prod(self.images.shape) > self.schedule.cached_pixels:
             return self
-        return dataclasses.replace(self, images=self.images[:], weights=self.weights[:])
+        images, weights = np.empty((2, *self.images.shape), np.float32)
+        for frame, (scale, sky) in enumerate([(1, 0)] * len(self) if self.scaling is None else self.scaling):
+            np.multiply(self.images[frame] - sky, 1 / scale, out=images[frame])
+            np.multiply(self.weights[frame], scale**2, out=weights[frame])
+        return dataclasses.replace(self, images=images, weights=weights, scaling=None)
 
     def select(self, frames: np.ndarray) -> Self:
         """Return some of the frames, with nothing rejected."""
@@ -151,10 +160,11 @@ class Observations:
         )
 
     def rescaled(self, scales: np.ndarray, skies: np.ndarray) -> Self:
-        """Return frames that had no `scaling` with one."""
+        """Return the frames with a further sky taken out of each, and then a flux scale."""
         if (scales == 1).all() and not skies.any():
             return self
-        scaling = np.column_stack([scales, skies]).astype(np.float32)
+        scale, sky = (1, 0) if self.scaling is None else self.scaling.T
+        scaling = np.column_stack([scale * scales, sky + scale * skies]).astype(np.float32)
         return dataclasses.replace(self, levels=self.levels * scales**2, scaling=scaling)
 
     def without(self, pixels: Sequence[np.ndarray]) -> Self:

@@ -32,6 +32,13 @@ class Surrogate:
         self.width = 1 / (np.sqrt(4 * np.pi) * self.gain(self.amplitude)).item()
         """The sigma, in latent pixels, of the Gaussian with P's noise-equivalent area."""
 
+        waves = scipy.fft.fftfreq(len(self.amplitude)), scipy.fft.rfftfreq(convolution.grid_shape[1])
+        laplacian = np.add.outer(*(4 * np.sin(np.pi * k).astype(np.float32) ** 2 for k in waves))
+        power = np.square(self.amplitude / self.amplitude.max())
+        # The thousandth keeps the ratio finite at the peak.
+        self.spread = 1 / float((laplacian * power / (1.001 - power)).max())
+        """The strongest unsharp mask, in Laplacians, that restores no more than P^2 takes away."""
+
     def gain(self, amplitude: np.ndarray) -> float:
         """Return the standard deviation of unit white noise after a filter."""
         power = np.square(amplitude).sum(axis=0, dtype=float)

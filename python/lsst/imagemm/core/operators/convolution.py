@@ -11,7 +11,7 @@ less than two real ones. Read as floats, a pair is an image whose columns altern
 Spectra are inverse transforms, which leaves the frames the forward one, the faster for having no scale.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,9 @@ import scipy.ndimage
 
 from ..graph import COUNT, FRAMES, IMAGE, MATRIX, SPECTRA, Tensor, compiled, tf
 from ..native import native
+
+_ALIGNMENT = 64
+"""In bytes: that of TensorFlow's own buffers."""
 
 
 class Transfer(NamedTuple):
@@ -131,10 +134,25 @@ class Convolution:
         """Turn back-projections into an image on the padded latent grid."""
         return _synthesise(spectra, self.factor)
 
-    def forward(self, transfer: Transfer, latent_spectra: Tensor) -> Iterator[np.ndarray]:
-        """Predict some frames, a pair at a time. An odd number of them is followed by an empty one."""
-        for pair in range(transfer.spectra.shape[0]):
-            yield from self.unpair(_forward(transfer, latent_spectra, pair))
+    def predict(self, transfer: Tensor, latent_spectra: Tensor) -> np.ndarray:
+        """Return one pair on its periodic grid, given its row of a `Transfer`."""
+        # On one pair, a graph's call or Python's operators would cost a fifth as much as the FFT.
+        product = tf.raw_ops.Mul(x=transfer, y=latent_spectra)
+        if self.factor > 1:
+            product = tf.raw_ops.Sum(input=product, axis=0, keep_dims=True)
+        return np.asarray(tf.raw_ops.FFT2D(input=product))[0].view(np.float32)
+
+    def empty_pair(self) -> np.ndarray:
+        """Return room for one pair, aligned so that TensorFlow takes it without a copy."""
+        size = 2 * self.period[0] * self.period[1]
+        room = np.empty(size + _ALIGNMENT // 4, np.float32)
+        first = -room.ctypes.data % _ALIGNMENT // 4
+        return room[first : first + size].reshape(self.period[0], -1)
+
+    def back_project(self, transfer: Tensor, conjugates: np.ndarray, total: Tensor) -> Tensor:
+        """Add to a sum for `synthesise` one pair, whose second frame is negated."""
+        spectrum = tf.raw_ops.FFT2D(input=conjugates.view(np.complex64)[None])
+        return tf.raw_ops.AddV2(x=total, y=tf.raw_ops.Mul(x=transfer, y=spectrum))
 
     def adjoint(self, transfer: Transfer, frames: np.ndarray) -> Tensor:
         """Back-project some frames, for `synthesise`."""
@@ -145,15 +163,6 @@ class Convolution:
         pairs = np.zeros(((len(frames) + 1) // 2, *self.period, 2), np.float32)
         _interleave(np.ascontiguousarray(frames, np.float32), pairs)
         return tf.constant(pairs.reshape(len(pairs), self.period[0], -1))
-
-    def unpair(self, pairs: Tensor) -> np.ndarray:
-        """Invert `pair`."""
-        field = np.asarray(pairs).reshape(-1, *self.period, 2)[:, : self.shape[0], : self.shape[1]]
-        return np.ascontiguousarray(np.moveaxis(field, 3, 1)).reshape(-1, *self.shape)
-
-    def single(self, pairs: np.ndarray, index: int) -> np.ndarray:
-        """Return a view of one frame of `pair`'s result."""
-        return pairs[index // 2, : self.shape[0], index % 2 : 2 * self.shape[1] : 2]
 
     def embed(self, field: np.ndarray, mode: str = "edge") -> np.ndarray:
         """Pad a latent-resolution image of the field to the periodic grid."""
@@ -236,11 +245,6 @@ def _transform(taps: Tensor, row_waves: Tensor, column_waves: Tensor) -> Tensor:
     pairs, phases, side, columns, _ = tf.unstack(tf.shape(floats), 5)
     product = tf.matmul(row_waves, tf.reshape(floats, [pairs, phases, side, 2 * columns]))
     return tf.bitcast(tf.reshape(product, [pairs, phases, -1, columns, 2]), tf.complex64)
-
-
-@compiled(TRANSFER, SPECTRA, COUNT)
-def _forward(transfer: Transfer, latent_spectra: Tensor, pair: Tensor) -> Tensor:
-    return Transfer(transfer.spectra[pair : pair + 1]).forward(latent_spectra)
 
 
 @compiled(TRANSFER, FRAMES)

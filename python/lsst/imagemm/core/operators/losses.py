@@ -7,7 +7,7 @@ from ..graph import Tensor, tf
 type Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
 """Takes the squares of z and of delta; returns twice rho and the weight, or `None` for a weight of one."""
 
-_TUKEY_REACH = 3.0
+TUKEY_REACH = 3.0
 
 
 def _l2(square: Tensor, limit: Tensor) -> tuple[Tensor, None]:
@@ -20,7 +20,7 @@ def _huber(square: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _tukey(square: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
-    reach = _TUKEY_REACH**2 * limit
+    reach = TUKEY_REACH**2 * limit
     square = tf.minimum(square, reach)
     slack = 1 - square / reach
     weight = tf.square(slack)

@@ -85,9 +85,9 @@ class Windows:
         """Return the windows of an image, with zeros past its edge."""
         return _cut(np.ascontiguousarray(image), self.corners, 2 * self.reach + 1)
 
-    def paste(self, windows: np.ndarray) -> np.ndarray:
-        """Return the image that some windows add up to."""
-        image = np.zeros(self.shape, np.float32)
+    def paste(self, windows: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
+        """Add some windows to an image, or to a blank one, and return it."""
+        image = np.zeros(self.shape, np.float32) if image is None else image
         add_stamps(image, np.ascontiguousarray(windows, np.float32), self.corners)
         return image
 
