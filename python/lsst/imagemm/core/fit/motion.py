@@ -83,11 +83,13 @@ class Tracks(NamedTuple):
             design = np.zeros((*values.shape, 5))
             design[..., :2], design[..., 2:4] = np.eye(2), years[..., None, None] * np.eye(2)
             design[..., 4] = toward
-            normal = np.einsum("pf,pfai,pfaj->pij", weight, design, design)
+            rows = design.reshape(len(values), 2 * len(dates), 5)
+            weighted = (rows * weight.repeat(2, axis=1)[..., None]).swapaxes(1, 2)
+            normal = weighted @ rows
             # The priors are far wider than any star's motion or refraction, and only keep the matrix regular.
             covariance = np.linalg.inv(normal + np.diag([1e-6, 1e-6, 1e-12, 1e-12, 0.1]))
-            terms = np.einsum("pij,pf,pfaj,pfa->pi", covariance, weight, design, values, optimize=True)
-            track = np.einsum("pfai,pi->pfa", design, terms)
+            terms = (covariance @ (weighted @ values.reshape(*rows.shape[:2], 1)))[..., 0]
+            track = (rows @ terms[..., None]).reshape(values.shape)
             if not turn:
                 count = 2 * np.count_nonzero(weight, axis=1)
                 free = np.maximum(count - np.einsum("pij,pji->p", covariance, normal), 1e-3)

@@ -132,32 +132,30 @@ class Photometer:
         points, windows, curves = self._points, self._windows, self._curves
         if not len(points):
             return residual
-        light = windows.cut(model)
+        home = windows
         if points.rows["moving"].any():
             windows = Windows(points.positions + points.offsets[:, frame], windows.reach, windows.shape)
         psfs, weights, left = self._psf.light(frame, windows), windows.cut(weight), windows.cut(residual)
-        matched = psfs * weights
-        normal = _sums(matched, psfs)
+        normal, covered, asked, light = _matched_sums(psfs, weights, left, home.cut(model))
         # With so little of the PSF on good pixels, the measure would be one of its wings.
-        seen = _sums(psfs, psfs * (weights > 0)) > 0.01 * np.square(self._psf.stamps[frame]).sum()
+        seen = covered > 0.01 * np.square(self._psf.stamps[frame]).sum()
         seen &= ~points.rows["saturated"] | (weights[:, *(weights.shape[1] // 2,) * 2] > 0)
         variance = np.divide(1, normal, out=np.full_like(normal, np.inf), where=seen & (normal > 0))
         seen = np.isfinite(variance)
         response = np.where(seen, variance, 0)
-        change = _sums(matched, left) * response
-        curves.lone_error[:, frame] = np.sqrt(variance)
-        curves.light[:, frame] = _sums(matched, light) * response
+        change = asked * response
+        curves.lone_error[:, frame], curves.light[:, frame] = np.sqrt(variance), light * response
         priority = np.abs(change) / np.sqrt(variance + (self._tolerance / curves.sharpness.mean()) ** 2)
         priority[(points.rows["variable"] | points.rows["transient"]) & seen] = np.inf
         active = np.argsort(-priority)[: min(np.count_nonzero(priority > LIKELY), 8 * MOST_STARS)]
         if len(active):
             changing = Windows(windows.positions[active], windows.reach, windows.shape)
-            coupled = _overlaps(psfs[active], matched[active], changing.corners)
+            coupled = _overlaps(psfs[active], psfs[active] * weights[active], changing.corners)
             covariance = np.linalg.inv(coupled + 1e-6 * np.diag(coupled.diagonal()))
             solved = covariance @ (change[active] * normal[active])
             changes = windows.cut(changing.paste(psfs[active] * solved[:, None, None]))
             left = left - changes
-            change = _sums(matched, left) * response
+            change = _matched_sums(psfs, weights, left, left)[2] * response
         shift, (curvature, spilled, spread, scatter, excess) = _shapes(
             psfs, weights, left, change, self._tolerance
         )
@@ -175,6 +173,21 @@ class Photometer:
         curves.shift_error[:, frame] = np.where(seen, curvature**-0.5, np.inf)
         curves.spilled[:, frame], curves.spilled_error[:, frame] = spilled, np.where(seen, spread, np.inf)
         return residual.astype(np.float32, copy=False)
+
+
+@native
+def _matched_sums(psfs: np.ndarray, weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return each PSF's weighted square, its plain square on usable pixels, and its weighted products."""
+    sums, zero = np.empty((4, len(psfs))), np.float32(0)
+    for n in range(len(psfs)):
+        psf, weight, one, other = psfs[n].ravel(), weights[n].ravel(), first[n].ravel(), second[n].ravel()
+        normal = covered = with_first = with_second = zero
+        for i in range(len(psf)):
+            matched, square = psf[i] * weight[i], psf[i] * psf[i]
+            normal, covered = normal + matched * psf[i], covered + (square if weight[i] > 0 else zero)
+            with_first, with_second = with_first + matched * one[i], with_second + matched * other[i]
+        sums[0, n], sums[1, n], sums[2, n], sums[3, n] = normal, covered, with_first, with_second
+    return sums
 
 
 @native

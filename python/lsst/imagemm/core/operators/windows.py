@@ -13,12 +13,16 @@ _LANCZOS_ORDER = 6
 @native
 def _cut(image: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
     windows = np.zeros((len(corners), side, side), image.dtype)
+    flat, pixels = windows.ravel(), image.ravel()
     for index in range(len(corners)):
         left, bottom = corners[index, 0], corners[index, 1]
-        for j in range(max(-bottom, 0), min(side, image.shape[0] - bottom)):
-            # Unsigned indices need no check for counting from the end.
-            for i in range(max(-left, 0), min(side, image.shape[1] - left)):
-                windows[index, np.uint64(j), np.uint64(i)] = image[np.uint64(bottom + j), np.uint64(left + i)]
+        first, last = max(-left, 0), min(side, image.shape[1] - left)
+        # Unsigned indices need no check for counting from the end.
+        for j in range(max(-bottom, 0), min(side, image.shape[0] - bottom) if first < last else 0):
+            into = np.uint64((index * side + j) * side + first)
+            source = np.uint64((bottom + j) * image.shape[1] + left + first)
+            for i in range(np.uint64(last - first)):
+                flat[into + i] = pixels[source + i]
     return windows
 
 

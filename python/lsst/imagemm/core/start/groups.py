@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.significance import DETECTED, LIKELY
+from ..native import native
 from .blends import Blend, BlendFitter
 from .kinds import LENIENT
 from .profiles import FLUX, X, Y
@@ -32,6 +33,8 @@ class GroupFitter:
         self._fitter, self._width, self._tolerance = fitter, fitter.width, tolerance
         lags = np.arange(2 * fitter.reach + 1)
         self._smoothing = np.exp(-0.5 * ((lags[:, None] - lags) / (0.8 * fitter.width)) ** 2)
+        lags -= fitter.reach
+        self._is_linked = np.hypot(lags[:, None], lags) < LINK * fitter.width
 
     def fit(
         self, window: Window, group: list[Source], may_gain: bool
@@ -85,9 +88,8 @@ class GroupFitter:
 
     def _excess(self, blend: Blend, index: int) -> float:
         """Return by how many of its errors a source's shape differs from a star's."""
-        size, *stretch = (
-            blend.moments[index] / np.hypot(blend.moment_errors[index], self._tolerance)
-        ).tolist()
+        measures = zip(blend.moments[index].tolist(), blend.moment_errors[index].tolist(), strict=True)
+        size, *stretch = (moment / math.hypot(error, self._tolerance) for moment, error in measures)
         # The stretch has two components, so chance alone makes it larger.
         excess = max(abs(size), math.hypot(*stretch) - math.sqrt(0.5))
         return np.inf if math.isnan(excess) else excess
@@ -132,27 +134,44 @@ class GroupFitter:
         self, blend: Blend, weight: np.ndarray, misfit: float
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return first guesses with one more source: a peak of the residual, or the first one in two."""
-        fitter, smoothing, proposals = self._fitter, self._smoothing, []
-        loose = np.append(blend.loose, False)
-        weighted, weights = np.zeros((2, *fitter.disk.shape))
-        weighted[fitter.disk], weights[fitter.disk] = blend.residual * np.sqrt(weight), weight
-        weighted, weights = smoothing @ weighted @ smoothing, smoothing**2 @ weights @ smoothing**2 + 1e-300
-        lags = np.arange(len(weighted)) - fitter.reach
-        score = weighted / np.sqrt(weights) * (np.hypot(lags[:, None], lags) < LINK * self._width)
-        row, column = np.unravel_index(score.argmax(), score.shape)
-        if score[row, column] < 2.5 * misfit**0.25:
+        fitter, loose = self._fitter, np.append(blend.loose, False)
+        score, level, row, column = _highest_peak(
+            blend.residual, weight, fitter.disk, self._smoothing, self._is_linked
+        )
+        if score < 2.5 * misfit**0.25:
             return []
-        flux = 3 * weighted[row, column] / weights[row, column] * 2 * np.pi * self._width**2
-        start = np.vstack([blend.sources, np.array([flux, lags[column], lags[row], 0, 0, 0])])
-        proposals.append((start, loose & (np.arange(len(loose)) > 0)))
+        peak = 3 * level * 2 * np.pi * self._width**2, column - fitter.reach, row - fitter.reach, 0, 0, 0
+        proposals = [(np.concatenate([blend.sources, [peak]]), loose & (np.arange(len(loose)) > 0))]
         first = blend.sources[0]
-        size, stretch, skew = blend.moments[0] * self._width**2
-        values, vectors = np.linalg.eigh([[size + stretch, skew], [skew, size - stretch]])
-        if values[1] > max(2 * values[0], 0.09 * self._width**2):
+        size, stretch, skew = (blend.moments[0] * self._width**2).tolist()
+        major, angle = size + math.hypot(stretch, skew), math.atan2(skew, stretch) / 2
+        if major > max(2 * (2 * size - major), 0.09 * self._width**2):
             start = np.vstack([blend.sources, first])
             start[[0, -1], FLUX] /= 2
-            start[[0, -1], X : Y + 1] += np.outer([1, -1], vectors[:, 1]) * min(
-                np.sqrt(values[1]), 1.5 * self._width
+            start[[0, -1], X : Y + 1] += np.outer([1, -1], [math.cos(angle), math.sin(angle)]) * min(
+                math.sqrt(major), 1.5 * self._width
             )
             proposals.insert(0, (start, proposals[0][1]))
         return proposals
+
+
+@native
+def _highest_peak(
+    residual: np.ndarray, weight: np.ndarray, disk: np.ndarray, smoothing: np.ndarray, allowed: np.ndarray
+) -> tuple[float, float, int, int]:
+    """Return the signal-to-noise, level, row and column of the peak of a disk's whitened residual."""
+    side, pixel, squared = len(disk), 0, smoothing * smoothing
+    weighted, weights = np.zeros((side, side)), np.zeros((side, side))
+    for y in range(side):
+        for x in range(side):
+            if disk[y, x]:
+                weighted[y, x], weights[y, x] = residual[pixel] * np.sqrt(weight[pixel]), weight[pixel]
+                pixel += 1
+    weighted, weights = smoothing @ weighted @ smoothing, squared @ weights @ squared + 1e-300
+    best = 0.0, 0.0, 0, 0
+    for y in range(side):
+        for x in range(side):
+            score = weighted[y, x] / np.sqrt(weights[y, x])
+            if allowed[y, x] and score > best[0]:
+                best = score, weighted[y, x] / weights[y, x], y, x
+    return best
