@@ -1,7 +1,6 @@
 """The default method on one piece of sky, whose frames are calibrated already."""
 
 import numpy as np
-import scipy.ndimage
 
 from ...options import SolverOptions
 from ..model.likelihood import Likelihood
@@ -9,7 +8,7 @@ from ..model.objective import Sky
 from ..model.observations import Observations
 from ..model.points import Points, draw
 from ..model.prior import Template
-from ..operators.filters import largest_nearby
+from ..operators.filters import largest_nearby, smoothed
 from ..operators.kernels import split_width
 from ..start.guess import Start, first_guess, first_latent
 from ..start.kinds import STRICT
@@ -126,7 +125,7 @@ def converge(
     convolution, smoothing = likelihood.convolution, split_width(options.width)[1]
 
     def latent(sky: Sky) -> np.ndarray:
-        smooth = scipy.ndimage.gaussian_filter(sky.smooth, smoothing, mode="wrap", truncate=5)
+        smooth = smoothed(sky.smooth, smoothing, "wrap", truncate=5)
         shown = sky.points if places is None else sky.points.updated(x=places[:, 0], y=places[:, 1])
         return np.maximum(
             convolution.crop(smooth) + draw(shown, data.shape, options.factor, options.width), 0

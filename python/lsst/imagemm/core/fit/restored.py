@@ -10,7 +10,7 @@ import scipy.ndimage
 from ..model.points import draw
 from ..model.psf import CALIBRATION_RADIUS
 from ..model.significance import WINDOW
-from ..operators.filters import convolved, largest_nearby
+from ..operators.filters import convolved, largest_nearby, smoothed
 from ..operators.kernels import resized
 from ..operators.windows import Windows
 from .result import Fit
@@ -33,7 +33,7 @@ def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float
     excess, sky = excess - sky, sky + np.float32(data.common_sky)
     if fit.points is not None and variance.any():
         # A Wiener filter tells the PSFs' error from the noise. The error is smooth, and the noise is not.
-        mean, weight = (scipy.ndimage.gaussian_filter(plane, width) for plane in (excess * depth, depth))
+        mean, weight = (smoothed(plane, width) for plane in (excess * depth, depth))
         smooth = area * mean / (1 + area * weight * variance) * (depth > 0)
         per_variance = smooth + (excess - variance * smooth) * depth / (1 + depth * variance)
         excess = excess - variance * per_variance
@@ -47,13 +47,11 @@ def restored_image(fit: Fit, excess: np.ndarray, depth: np.ndarray, sigma: float
     if likelihood.tolerance.any():
         systematic = depth * likelihood.tolerance * _SYSTEMATIC**2
         # Light that the model lacks altogether, such as a hot pixel's, is no PSF's error and stays.
-        most = _MOST_MISPLACED * largest_nearby(
-            scipy.ndimage.gaussian_filter(convolution.pool(fit.latent), width), 2
-        )
+        most = _MOST_MISPLACED * largest_nearby(smoothed(convolution.pool(fit.latent), width), 2)
         misplaced = (excess * (systematic / (1 + systematic))).clip(-most, most)
         light = fit.latent + np.float32(1e-3 * data.noise)
-        share = misplaced / scipy.ndimage.gaussian_filter(convolution.pool(light), _REACH)
-        restored += light * _upsample(scipy.ndimage.gaussian_filter(share, _REACH), factor)
+        share = misplaced / smoothed(convolution.pool(light), _REACH)
+        restored += light * _upsample(smoothed(share, _REACH), factor)
         excess = excess - misplaced
     return restored + _upsample(excess + sky, factor) * convolution.replicate(depth > 0) / np.float32(
         factor**2

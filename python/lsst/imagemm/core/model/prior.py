@@ -20,7 +20,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ..graph import Tensor, tf
-from ..operators.filters import largest_nearby
+from ..operators.filters import largest_nearby, smoothed
 from .hosts import host_shapes
 from .points import Points
 from .surrogate import Surrogate, convolve, neighbours
@@ -72,7 +72,7 @@ def _bridge(
     added = np.zeros(holes.shape, np.float32)
     added[holes] = np.clip(distance - 0.5, 0, 1) * rim[nearest]
     # It fades outward, or the rim would take the light that the hole is denied.
-    roughness[field] += np.maximum(added, 2 * scipy.ndimage.gaussian_filter(added, width))
+    roughness[field] += np.maximum(added, 2 * smoothed(added, width))
     flux_cost[field][holes] = np.maximum(
         flux_cost[nearest], 0.1 * noise[nearest] * np.clip(distance - 4, 0, 1)
     )

@@ -8,6 +8,7 @@ import scipy.ndimage
 
 from ..model.observations import Observations
 from ..native import native
+from ..operators.filters import smoothed
 
 _LAST = 2**31 - 1
 
@@ -87,7 +88,7 @@ def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
     if covered.all() or not covered.any():
         return image
     distance, nearest = scipy.ndimage.distance_transform_edt(~covered, return_indices=True)
-    smooth = scipy.ndimage.gaussian_filter(image[tuple(nearest)], 2)
+    smooth = smoothed(image[tuple(nearest)], 2)
     return (np.where(covered, image, smooth) * np.exp(-(np.minimum(distance / 12, 3) ** 4))).astype(
         np.float32
     )

@@ -1,9 +1,8 @@
 """Compact peaks of an image: the places at which a search starts."""
 
 import numpy as np
-import scipy.fft
 
-from ..operators.filters import largest_nearby
+from ..operators.filters import largest_nearby, smoothed
 
 _NARROW, _WIDE = 0.7, 1.6
 """In PSF widths, the two Gaussians whose difference ignores smooth light."""
@@ -15,25 +14,14 @@ class PeakFinder:
     def __init__(self, weight: np.ndarray, width: float) -> None:
         narrow, wide = _NARROW * width, _WIDE * width
         self._seen, self._tried = (weight > 0).astype(np.float32), np.zeros(weight.shape, bool)
-        self._shape = [scipy.fft.next_fast_len(side + round(3 * wide), True) for side in weight.shape]
-        self._transfers = [self._transfer(sigma) for sigma in (narrow, wide)]
+        self._sigmas = narrow, wide
         self._shares = [np.maximum(share, 1e-3) for share in self._smooth(self._seen, 2)]
         self._response = (1 / (narrow**2 + width**2) - 1 / (wide**2 + width**2)) / (2 * np.pi)
         gain = (1 / (2 * narrow**2) + 1 / (2 * wide**2) - 2 / (narrow**2 + wide**2)) / (2 * np.pi)
         self._precision = np.sqrt(np.maximum(self._smooth(weight, 1)[0], 0) / gain) * (self._shares[0] > 0.4)
 
-    def _transfer(self, sigma: float) -> np.ndarray:
-        lags = (np.minimum(np.arange(side), side - np.arange(side)) for side in self._shape)
-        rows, columns = (np.exp(-0.5 * (lag / sigma) ** 2) * (lag <= round(3 * sigma)) for lag in lags)
-        spectrum = np.outer(scipy.fft.fft(rows).real, scipy.fft.rfft(columns).real)
-        return (spectrum / spectrum[0, 0]).astype(np.float32)
-
     def _smooth(self, image: np.ndarray, scales: int) -> list[np.ndarray]:
-        spectrum, (rows, columns) = scipy.fft.rfft2(image.astype(np.float32), self._shape), image.shape
-        return [
-            scipy.fft.irfft2(spectrum * part, self._shape)[:rows, :columns]
-            for part in self._transfers[:scales]
-        ]
+        return [smoothed(image, sigma, "constant", 3) for sigma in self._sigmas[:scales]]
 
     def find(self, image: np.ndarray, signal: float) -> list[tuple[int, int, float]]:
         """Return the row, column and flux of the new peaks above a signal-to-noise, from the highest."""
