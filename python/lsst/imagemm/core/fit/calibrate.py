@@ -79,7 +79,7 @@ def calibrate(
 def _fit_psfs(
     pieces: Sequence[Piece], candidates: list[Candidates], calibration: Calibration, mapper: Mapper
 ) -> None:
-    """Measure the stars and correct the PSFs in turn. A step is kept only if the stars then fit better."""
+    """Measure the stars and correct the PSFs in turn. A step is kept if the stars then clearly fit better."""
     if not (found := [pair for pair in zip(pieces, candidates, strict=True) if len(pair[1].stars)]):
         return
     width = round(float(np.median([piece.data.mean_psf.widths[0] for piece, _ in found])), 1)
@@ -98,7 +98,7 @@ def _fit_psfs(
         frames, stars, stamps, moved = map(list, zip(*mapper(measure, found), strict=True))
         stamp, tried = np.average(stamps, 0, [len(part.flux) for part in stars]), calibration.psf
         after = fit_psfs(tried, frames, stars, stamp)
-        if after.misfit < kept.misfit:
+        if after.misfit < kept.misfit - 1:
             figures = "stars", "error", "residual", "mismatch", "misfit"
             # A step well below the differences among the stars is not worth another measurement.
             is_last = turn > 0 and after.distance(tried) < POINT_ERROR / 4

@@ -26,10 +26,13 @@ def radii(stamp: np.ndarray) -> np.ndarray:
 
 
 def misfit(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, flux: np.ndarray) -> float:
-    """Return the Cauchy loss of the stars' residuals, which their neighbours hardly change."""
+    """Return the Cauchy loss of the stars' residuals, which their neighbours hardly change.
+
+    Each area over which they are smoothed counts once, so a difference of 1 is within the noise.
+    """
     residual, weight = residual / flux[:, None, None], weight * flux[:, None, None] ** 2
     level, variance = _smoothed(stamp, _less_own(stamp, residual, weight), with_error(stamp, weight))
-    return float(np.log1p(level**2 / variance).mean())
+    return float(np.log1p(level**2 / variance).sum() / (4 * np.pi * (_SMOOTHING * psf_width(stamp)) ** 2))
 
 
 def confusion(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> float:
