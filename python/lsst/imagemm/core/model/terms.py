@@ -28,7 +28,7 @@ from .surrogate import Surrogate
 _TAPS = 12
 _POWERS = np.array([(i, order - i) for order in range(4) for i in range(order + 1)])
 _FLUX, _X, _Y, _XX, _XY, _YY = range(6)
-_SHIFT_ERROR, _VARIABLE_SHIFT_ERROR = 0.15, 0.01
+_SHIFT_ERROR, _VARIABLE_SHIFT_ERROR = 0.15, 0.002
 """In PSF widths. The search has placed each point far better than the first, which only steadies faint ones.
 Most variables lie on hosts, up whose slope the prior would drag them. The second is tuned on a lens."""
 
