@@ -6,9 +6,11 @@ import scipy.ndimage
 import scipy.optimize
 import scipy.signal
 
+from lsst.imagemm.core.model import scoring
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.core.operators import filters, kernels, least_squares, windows
+from lsst.imagemm.core.operators.losses import LOSSES
 from lsst.imagemm.core.start import coadds, profiles
 
 from .helpers import gaussian_stamp
@@ -28,6 +30,35 @@ def test_filters(reach):
     np.testing.assert_allclose(
         filters.convolved(image, kernel), scipy.signal.convolve2d(image, kernel, "same"), atol=1e-9
     )
+
+
+@pytest.mark.parametrize("sigma", [0, 0.3, 1.7, 9])
+@pytest.mark.parametrize(("ours", "theirs"), [("symmetric", "reflect"), ("wrap", "wrap"), ("constant",) * 2])
+def test_smoothing_is_scipys(sigma, ours, theirs):
+    image = np.random.default_rng(1).random((13, 40))
+    expected = scipy.ndimage.gaussian_filter(image, sigma, mode=theirs)
+    np.testing.assert_allclose(filters.smoothed(image, sigma, ours), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("frames", [1, 2])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_pairs_score_has_the_losses_of_the_papers_method(loss, frames):
+    rng = np.random.default_rng(frames)
+    models, images = rng.normal(0, 4, (2, 2, 9, 21)).astype(np.float32)
+    weights, allowance = rng.random((2, 2, 9, 21), np.float32) * (rng.random((9, 21)) > 0.1)
+    predicted, sharpness = np.ones((12, 48), np.float32), np.float32([0.5, 2])
+    predicted[:9, :42] = np.moveaxis(models, 0, 2).reshape(9, 42)
+    conjugates, sums = np.full_like(predicted, np.nan), np.zeros_like(allowance)
+    given = (part[:frames] for part in (images, weights, sharpness))
+    value = scoring.score_pair(predicted, *given, allowance, 4.0, scoring.LOSS_CODES[loss], conjugates, sums)
+
+    residual, weight = images - models, weights * allowance[0] * (np.arange(2) < frames)[:, None, None]
+    twice_rho, robust = LOSSES[loss](weight * residual**2, 4 * (1 + weight * allowance[1]))
+    weight = weight * (1 if robust is None else np.asarray(robust))
+    assert value == pytest.approx(np.sum(twice_rho) / 2, rel=1e-5)
+    np.testing.assert_allclose(sums, np.tensordot([[1, 1], sharpness], weight, 1), atol=1e-5)
+    expected = np.pad(np.moveaxis(weight * residual, 0, 2) * [1, -1], [(0, 3), (0, 3), (0, 0)])
+    np.testing.assert_allclose(conjugates, expected.reshape(12, 48), atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))

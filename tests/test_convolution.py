@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from lsst.imagemm.core.operators import kernels
 from lsst.imagemm.core.operators.convolution import Convolution
-from lsst.imagemm.core.operators.filters import smoothed
 
 from .helpers import gaussian_stamp
 
@@ -33,14 +32,6 @@ def predict(convolution, latent):
     spectra, (rows, columns) = convolution.analyse(latent), convolution.shape
     pairs = [convolution.predict(transfer, spectra) for transfer in convolution.transfer(ALL).spectra]
     return np.array([pair[:rows, second : 2 * columns : 2] for pair in pairs for second in (0, 1)])[:3]
-
-
-@pytest.mark.parametrize("sigma", [0, 0.3, 1.7, 9])
-@pytest.mark.parametrize(("ours", "theirs"), [("symmetric", "reflect"), ("wrap", "wrap"), ("constant",) * 2])
-def test_smoothing_is_scipys(sigma, ours, theirs):
-    image = np.random.default_rng(1).random((13, 40))
-    expected = scipy.ndimage.gaussian_filter(image, sigma, mode=theirs)
-    np.testing.assert_allclose(smoothed(image, sigma, ours), expected, rtol=1e-5)
 
 
 @operators

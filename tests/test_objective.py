@@ -127,6 +127,36 @@ def test_with_the_prior_and_points_it_finds_what_another_optimiser_finds(objecti
     np.testing.assert_allclose(fluxes, STARS[:, 2], rtol=0.1)
 
 
+def test_the_unsharp_mask_hastens_a_small_bright_galaxy():
+    """The PSF hides its shape, so the majorizer's steps alone creep. Without noise the true loss is zero."""
+    likelihood = Likelihood(
+        observations([blob(18.3, 17, 2e4, 0.6 + s**2) for s in SEEING], SEEING), 1, 0.6, DELTA
+    )
+    start, losses = likelihood.convolution.embed(blob(18.3, 17, 2e4, 3) + 0.1), []
+    for strength in (0, 1):
+        objective = Objective(likelihood, start, Points.none(3), "l2", 3.0)
+        objective.surrogate.sharpening *= strength
+        descent = Descent(objective, 2.0)
+        for _ in range(3):
+            descent.iterate(18)
+        losses.append(likelihood.evaluate(descent.sky.total, "l2").loss)
+    assert losses[1] < losses[0] / 4
+    fitted, true = likelihood.convolution.crop(descent.sky.smooth), blob(18.3, 17, 2e4, 0.6 + 0.6**2 + 0.8**2)
+    np.testing.assert_allclose(scipy.ndimage.gaussian_filter(fitted, 0.8), true, atol=0.02 * true.max())
+
+
+def test_residuals_are_those_of_the_latent_that_is_asked_for(objective):
+    likelihood, latent = objective.likelihood, np.array(objective.sky(objective.start).total)
+    with_gradient = likelihood.evaluate(latent, "huber")
+    assert likelihood.evaluate(latent, "huber", descends=False).loss == with_gradient.loss
+    for _ in range(2):
+        for frame, model, residual, _ in likelihood.residuals(latent):
+            blurred = scipy.ndimage.convolve(latent, likelihood.convolution.kernels[frame], mode="wrap")
+            np.testing.assert_allclose(model, blurred[:SIDE, :SIDE], atol=1e-3)
+            np.testing.assert_allclose(model + residual, likelihood.data.images[frame], atol=1e-3)
+        latent *= 2
+
+
 def test_a_step_that_overshoots_is_not_taken(objective):
     overshooting = copy.copy(objective)
     # With a fifth of the true curvature, every step is five times too long.

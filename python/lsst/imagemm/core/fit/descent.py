@@ -190,7 +190,7 @@ class Descent:
         )
         # A mask lifts the finest structure 8 times its amount, and only the data's curvature is blurred.
         own = tf.abs(cost - self._evaluation.descent) + self._diagonal
-        sharpening = tf.minimum(tf.maximum(blurred, curvature) / (4 * own), self._surrogate.spread)
+        sharpening = tf.minimum(tf.maximum(blurred, curvature) / (4 * own), self._surrogate.sharpening)
         problem = _Problem(
             target=self._evaluation.descent + blurred - cost,
             transfer=self._surrogate.transfer,

@@ -66,7 +66,7 @@ class Likelihood:
         stamps = data.psf.stamps
         self.convolution = Convolution(refine(stamps, factor, sigma), data.shape, factor, data.rim)
         self._cache: dict[str, dict[int, Any]] = {kind: {} for kind in ("transfer", "images", *_OF_WEIGHTS)}
-        self._predicted: dict[str, Any] = {}
+        self._predicted: list[tuple[Any, dict[int, np.ndarray]]] = [((), {})]
         self._has_room = len(data) * np.prod(self.convolution.period) <= data.schedule.cached_pixels
         self._own_light: Callable[[int, np.ndarray], None] | None = None
         self.tolerance = np.zeros(data.shape, np.float32)
@@ -184,9 +184,11 @@ class Likelihood:
 
     def _predictions(self, latent: Tensor) -> dict[int, np.ndarray]:
         """Return the pairs that are kept of a latent, by their first frames. Another's are dropped."""
-        if not np.array_equal(self._predicted.get("latent", ()), latent := np.asarray(latent)):
-            self._predicted.update(latent=latent, pairs={})
-        return self._predicted["pairs"]
+        known, pairs = self._predicted[0]
+        if not np.array_equal(known, latent):
+            # One assignment, so that no other thread sees this latent with the last one's pairs.
+            self._predicted[0] = np.array(latent), (pairs := {})
+        return pairs
 
     def _kept[T](self, kind: str, chunk: slice, make: Callable[[], T], phases: int = 1) -> T:
         """Keep what was made for the first frames, as many as the schedule allows, for the next pass."""

@@ -6,10 +6,13 @@ is the quadratic with curvature B and the exact gradient at the current latent, 
 and again ends at the exact optimum.
 """
 
+import functools
+
 import numpy as np
 import scipy.fft
 
 from ..graph import IMAGE, MATRIX, Tensor, compiled, tf
+from ..operators.filters import smallest_nearby
 from .likelihood import Likelihood
 
 _EDGE_WEIGHT = 0.1
@@ -32,12 +35,19 @@ class Surrogate:
         self.width = 1 / (np.sqrt(4 * np.pi) * self.gain(self.amplitude)).item()
         """The sigma, in latent pixels, of the Gaussian with P's noise-equivalent area."""
 
+    @functools.cached_property
+    def sharpening(self) -> np.ndarray:
+        """For each pixel, the amount of an unsharp mask, in Laplacians, that makes up for P^2 safely."""
+        convolution = self._convolution
         waves = scipy.fft.fftfreq(len(self.amplitude)), scipy.fft.rfftfreq(convolution.grid_shape[1])
         laplacian = np.add.outer(*(4 * np.sin(np.pi * k).astype(np.float32) ** 2 for k in waves))
         power = np.square(self.amplitude / self.amplitude.max())
-        # The thousandth keeps the ratio finite at the peak.
-        self.spread = 1 / float((laplacian * power / (1.001 - power)).max())
-        """The strongest unsharp mask, in Laplacians, that restores no more than P^2 takes away."""
+        # This restores no wave by more than it lost. The thousandth keeps the ratio finite at the peak.
+        most = 1 / (laplacian * power / (1.001 - power)).max()
+        # Beside an edge or a hole B is rough, and quicker steps would only reach its errors sooner.
+        covered = convolution.embed(convolution.replicate(self.likelihood.data.coverage[0] > 0), "constant")
+        # At more than half of the most, compact bright sources ring.
+        return smallest_nearby(covered, round(self.width), "wrap") * (most / 2)
 
     def gain(self, amplitude: np.ndarray) -> float:
         """Return the standard deviation of unit white noise after a filter."""
