@@ -12,7 +12,7 @@ from lsst.imagemm.core.fit.skies import with_skies
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.psf import Psf
 
-from .helpers import moffat
+from .helpers import gaussian_stamp, moffat
 
 SIDE, SKY = 96, 400.0
 SEEING = (3.3, 4.5, 3.1, 3.8, 4.7, 3.4, 4.2, 3.5, 4.4, 3.9)
@@ -145,6 +145,20 @@ def test_a_lone_source_keeps_its_change_out_of_the_flux_scales():
     result = restore(*observed(lambda visit: [(47.3, 48.6, flux[visit])], stars=[]))
     np.testing.assert_allclose(result.light_curves["flux"][0], flux, rtol=0.015)
     assert (result.frames["flux_scale"] == 1).all()
+
+
+def test_a_lone_variable_stays_one_point_when_a_small_shift_is_left_in_its_frames():
+    """The frame in which it is faint lies a little to one side, as if the change were a neighbour's."""
+    fluxes, shifts, (y, x) = np.array([1, 1.14, 1.14]) * 3e4, (-0.12, 0.06, 0.06), np.indices((41, 41))
+    images = [
+        f * np.exp(-((x - 20 - s) ** 2 + (y - 20) ** 2) / 8) / (8 * np.pi)
+        for f, s in zip(fluxes, shifts, strict=True)
+    ]
+    images += np.random.default_rng(0).normal(size=(3, 41, 41))
+    result = restore(images, 1.0, [gaussian_stamp(2, (25, 25))] * 3, fit_corrections=False)
+    (point,) = result.points
+    assert (point["x"], point["y"]) == pytest.approx((20, 20), abs=0.05)
+    np.testing.assert_allclose(result.light_curves["flux"][0], fluxes, rtol=0.01)
 
 
 def test_poor_seeing_in_a_crowd_is_not_taken_for_sky():

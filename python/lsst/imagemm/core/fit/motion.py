@@ -128,9 +128,7 @@ def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, is_c
     return points.updated(x=x, y=y, moving=is_moving).with_visits(offset=offsets)
 
 
-def placed_by_changes(
-    points: Points, curves: Curves, is_calibrated: bool
-) -> tuple[Points, Curves, np.ndarray]:
+def placed_by_changes(points: Points, curves: Curves) -> tuple[Points, Curves, np.ndarray]:
     """Move variables to where their light changes, which no host can disturb.
 
     That is done where it places them better than their mean light does, or clearly elsewhere. The curves come
@@ -154,8 +152,9 @@ def placed_by_changes(
         np.square(step).sum(axis=1) * information > (LIKELY + 1) ** 2,
     )
     is_placed &= is_single & points.rows["variable"] & ~points.rows["moving"]
-    if not is_calibrated and curves.apart[~np.isnan(points.rows["size"])].sum() < FEWEST_STARS:
+    if curves.apart[~np.isnan(points.rows["size"])].sum() < FEWEST_STARS:
         # Without other stars, one that shifts as it varies is more likely to show the frames' own shifts.
+        # That holds after their calibration too, which leaves shifts that it cannot prove.
         is_placed &= is_fleeting | ~(points.rows["size"] < LENIENT * curves.width**2)
     x, y = (points.positions + is_placed[:, None] * step.clip(-curves.width, curves.width)).T
     moved = points.updated(x=x, y=y, pinned=points.rows["pinned"] | is_placed)

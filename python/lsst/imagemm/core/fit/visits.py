@@ -91,7 +91,7 @@ def fit_visits(draft: Draft, options: SolverOptions, is_calibrated: bool, seeks_
     variable = variability.varies(curves, scatter, ~is_new, ~is_peak)
     is_stated = probes.visits["absent"].any(axis=1)
     fitted = probes.updated(variable=variable, transient=probes.rows["transient"] & (variable | is_stated))
-    fitted, placed, is_single = motion.placed_by_changes(fitted, curves, is_calibrated)
+    fitted, placed, is_single = motion.placed_by_changes(fitted, curves)
     fitted = motion.with_offsets(fitted, placed, data.circumstances, is_calibrated)
     fitted = variability.with_changes(fitted, placed, scatter, data.circumstances["mjd"])
     fitted.visits["quiet"][~(is_single | fitted.rows["transient"])] = False
