@@ -79,7 +79,7 @@ def calibrate(
 def _fit_psfs(
     pieces: Sequence[Piece], candidates: list[Candidates], calibration: Calibration, mapper: Mapper
 ) -> None:
-    """Measure the stars and correct the PSFs in turn. A step is kept if the stars then clearly fit better."""
+    """Measure the stars and correct the PSFs in turn. A step is kept only if the stars then fit better."""
     if not (found := [pair for pair in zip(pieces, candidates, strict=True) if len(pair[1].stars)]):
         return
     width = round(float(np.median([piece.data.mean_psf.widths[0] for piece, _ in found])), 1)
@@ -98,14 +98,14 @@ def _fit_psfs(
         frames, stars, stamps, moved = map(list, zip(*mapper(measure, found), strict=True))
         stamp, tried = np.average(stamps, 0, [len(part.flux) for part in stars]), calibration.psf
         after = fit_psfs(tried, frames, stars, stamp)
-        if after.misfit < kept.misfit - 1:
+        # Of all the unknowns, the far wings are the most easily misled by neighbours. They must clearly help.
+        if after.misfit < kept.misfit - (not np.array_equal(tried.scattering, kept.scattering)):
             figures = "stars", "error", "residual", "mismatch", "misfit"
             # A step well below the differences among the stars is not worth another measurement.
             is_last = turn > 0 and after.distance(tried) < POINT_ERROR / 4
             kept = dataclasses.replace(tried, **{name: getattr(after, name) for name in figures})
             step, found = kept if is_last else after, moved
         else:
-            # Of all the unknowns, the far wings are the most easily misled by neighbours.
             step = dataclasses.replace(tried, scattering=kept.scattering)
         if not (step.distance(kept) and step.distance(tried)):
             break
