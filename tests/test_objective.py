@@ -133,10 +133,8 @@ def test_the_unsharp_mask_hastens_a_small_bright_galaxy():
         observations([blob(18.3, 17, 2e4, 0.6 + s**2) for s in SEEING], SEEING), 1, 0.6, DELTA
     )
     start, losses = likelihood.convolution.embed(blob(18.3, 17, 2e4, 3) + 0.1), []
-    for strength in (0, 1):
-        objective = Objective(likelihood, start, Points.none(3), "l2", 3.0)
-        objective.surrogate.sharpening *= strength
-        descent = Descent(objective, 2.0)
+    for sharpens in (False, True):
+        descent = Descent(Objective(likelihood, start, Points.none(3), "l2", 3.0), 2.0, sharpens)
         for _ in range(3):
             descent.iterate(18)
         losses.append(likelihood.evaluate(descent.sky.total, "l2").loss)

@@ -25,7 +25,7 @@ from ..start.guess import FLOOR, Guess, Start
 from ..start.kinds import STRICT
 from ..start.matching import BandSources, shared_points
 from ..start.search import search
-from .draft import STEPS, Draft, revise_points
+from .draft import Draft, revise_points
 from .loop import converge, drafted, on_latent_grid
 from .result import Fit
 from .visits import sweep
@@ -33,8 +33,9 @@ from .visits import sweep
 _COLOUR_SCALE = 1.5
 """The width at which colours are mapped, over that of the widest PSF. Tuned with the prior's stiffness."""
 
-_TEMPLATE_PASSES = 2
-"""The template only guides the bands. On HSC's fields, more iterations bring them no nearer to HST."""
+_TEMPLATE_PASSES, _TEMPLATE_STEPS = 2, 32
+"""The template only guides the bands, and is stopped early, in plain steps. Fitted further, it leaves a moat
+around some quasars in HSC's fields, and brings the bands no nearer to HST."""
 
 
 def fit_bands(
@@ -183,9 +184,9 @@ def _fit_template(
         settled,
         np.zeros(0, int),
     )
-    descent = (draft := Draft.of(data, guess, options)).descent(options, "huber")
+    descent = (draft := Draft.of(data, guess, options)).descent(options, "huber", sharpens=False)
     for _ in range(_TEMPLATE_PASSES):
-        descent.iterate(STEPS)
+        descent.iterate(_TEMPLATE_STEPS)
     convolution = draft.likelihood.convolution
     floor = np.float32(FLOOR * data.noise / options.factor**2)
     return convolution.crop(descent.sky.smooth) + floor, convolution.crop(descent.blank)

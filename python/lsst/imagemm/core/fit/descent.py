@@ -97,10 +97,14 @@ _MINIMIZERS = {has_prior: _minimizer(has_prior) for has_prior in (False, True)}
 
 
 class Descent:
-    """The sky on its way down one objective, which never rises. ``kappa`` bounds a step's factor."""
+    """The sky on its way down one objective, which never rises.
 
-    def __init__(self, objective: Objective, kappa: float) -> None:
+    ``kappa`` bounds a step's factor. Unless it ``sharpens`` its steps, fine structure comes late.
+    """
+
+    def __init__(self, objective: Objective, kappa: float, sharpens: bool = True) -> None:
         self._objective, self._clip = objective, np.sqrt(kappa)
+        self._sharpening = objective.surrogate.sharpening * sharpens
         self._surrogate, self._terms, self._prior = objective.surrogate, objective.terms, objective.prior
         self._noise = objective.likelihood.data.noise / objective.likelihood.convolution.factor**2
         self._state = self._previous = self._tried = self._before_tried = objective.start
@@ -190,7 +194,7 @@ class Descent:
         )
         # A mask lifts the finest structure 8 times its amount, and only the data's curvature is blurred.
         own = tf.abs(cost - self._evaluation.descent) + self._diagonal
-        sharpening = tf.minimum(tf.maximum(blurred, curvature) / (4 * own), self._surrogate.sharpening)
+        sharpening = tf.minimum(tf.maximum(blurred, curvature) / (4 * own), self._sharpening)
         problem = _Problem(
             target=self._evaluation.descent + blurred - cost,
             transfer=self._surrogate.transfer,

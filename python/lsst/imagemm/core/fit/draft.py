@@ -66,12 +66,14 @@ class Draft(NamedTuple):
         tolerance = model_tolerance(data, typical, options.psf_error)
         return self._replace(sky=sky, likelihood=self.likelihood.given(points, tolerance, self.guess.masked))
 
-    def descent(self, options: SolverOptions, loss: str, template: Template | None = None) -> Descent:
+    def descent(
+        self, options: SolverOptions, loss: str, template: Template | None = None, sharpens: bool = True
+    ) -> Descent:
         """Begin to minimise the objective that this draft sets up."""
         objective = Objective(
             self.likelihood, self.sky.smooth, self.sky.points, loss, options.threshold, template
         )
-        return Descent(objective, options.kappa)
+        return Descent(objective, options.kappa, sharpens)
 
     def improved(self, options: SolverOptions) -> tuple[Self, float]:
         """Fit the sky roughly; also return the fall in the objective. Huber's loss is safe from afar."""
