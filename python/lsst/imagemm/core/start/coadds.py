@@ -95,7 +95,8 @@ def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
 
 
 @native
-def _add_frame(image: np.ndarray, inverse: np.ndarray, frame_weight: float, sums: np.ndarray) -> None:
+def add_frame(image: np.ndarray, inverse: np.ndarray, frame_weight: float, sums: np.ndarray) -> None:
+    """Add a frame to the three sums of a mean with one weight for each frame: light, weight and variance."""
     for y in range(len(image)):
         total, weight, spread = sums[0, y], sums[1, y], sums[2, y]
         for x in range(image.shape[1]):
@@ -110,7 +111,7 @@ def coadd(data: Observations, frame_weights: Sequence[float]) -> tuple[np.ndarra
     total, weight, spread = sums = np.zeros((3, *data.shape), np.float32)
     largest = max(frame_weights)
     for index, frame_weight in enumerate(frame_weights):
-        _add_frame(data.image(index), data.weight(index), frame_weight / largest, sums)
+        add_frame(data.image(index), data.weight(index), frame_weight / largest, sums)
     covered = weight > 0
     variance = np.divide(spread, weight**2, out=np.full_like(spread, np.inf), where=covered)
     return np.divide(total, weight, out=total, where=covered), variance

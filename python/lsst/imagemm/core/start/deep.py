@@ -10,10 +10,10 @@ from ..model.observations import Observations
 from ..model.psf import Psf
 from ..model.significance import LIKELY, OUTLYING
 from ..model.weights import typical_weight
-from ..native import native
 from ..operators.filters import largest_nearby, smallest_nearby
 from ..operators.kernels import psf_width
 from ..operators.windows import Windows
+from .coadds import add_frame
 
 
 class DeepImage(NamedTuple):
@@ -49,23 +49,6 @@ class DeepImage(NamedTuple):
         return min(float(np.percentile(bounds, 75, method="higher")), 0.0) if len(bounds) >= 4 else 0.0
 
 
-@native
-def _accumulate(
-    total: np.ndarray,
-    shares: np.ndarray,
-    variance: np.ndarray,
-    share: float,
-    image: np.ndarray,
-    weight: np.ndarray,
-) -> None:
-    for y in range(len(image)):
-        for x in range(image.shape[1]):
-            part = share if weight[y, x] > 0 else np.float32(0)
-            total[y, x] += part * image[y, x]
-            shares[y, x] += part
-            variance[y, x] += part * part / max(weight[y, x], np.float32(1e-30))
-
-
 class SharpMean:
     """A mean of frames that favours the sharp ones, which say most about sizes."""
 
@@ -74,13 +57,13 @@ class SharpMean:
         shares = data.levels * self._sharpness
         self.shares = (shares / shares.sum()).astype(np.float32)
         self.psf = data.psf.mean(self.shares)
-        self._total, self._share, self._variance = np.zeros((3, *data.shape), np.float32)
+        self._total, self._share, self._variance = self._sums = np.zeros((3, *data.shape), np.float32)
 
     def add(self, frame: int, image: np.ndarray, weight: np.ndarray) -> None:
         """Add a frame."""
         # Where it has data, a frame counts in full, however little of the field it covers.
         share = np.float32(typical_weight(weight) * self._sharpness[frame])
-        _accumulate(self._total, self._share, self._variance, share, image, np.ascontiguousarray(weight))
+        add_frame(image, np.ascontiguousarray(weight), share, self._sums)
 
     def result(self, base: np.ndarray | float = 0.0) -> DeepImage:
         """Return the mean, on top of an image."""
