@@ -175,7 +175,7 @@ def _warp(
             area = line[node, 2]
             line[node, 2], line[node, 3] = area * gain, 1 / (area * max(area, 1.0) * gain**2)
         _locate(line, step, first_column, places, factors)
-        # As one loop, the following would run out of registers and take twice as long.
+        # As one loop, the following would run out of registers and take a quarter longer.
         values, inverse, us, vs, pxs, pys = (
             out[0, row],
             out[1, row],
