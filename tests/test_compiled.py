@@ -46,19 +46,20 @@ def test_a_pairs_score_has_the_losses_of_the_papers_method(loss, frames):
     rng = np.random.default_rng(frames)
     models, images = rng.normal(0, 4, (2, 2, 9, 21)).astype(np.float32)
     weights, allowance = rng.random((2, 2, 9, 21), np.float32) * (rng.random((9, 21)) > 0.1)
-    predicted, sharpness = np.ones((12, 48), np.float32), np.float32([0.5, 2])
-    predicted[:9, :42] = np.moveaxis(models, 0, 2).reshape(9, 42)
-    conjugates, sums = np.full_like(predicted, np.nan), np.zeros_like(allowance)
-    given = (part[:frames] for part in (images, weights, sharpness))
-    value = scoring.score_pair(predicted, *given, allowance, 4.0, scoring.LOSS_CODES[loss], conjugates, sums)
+    sharpness, weighted, sums = (
+        np.float32([0.5, 2]),
+        np.full_like(images[:frames], np.nan),
+        np.zeros_like(allowance),
+    )
+    given = (part[:frames] for part in (models, images, weights, sharpness))
+    value = scoring.score_pair(*given, allowance, 4.0, scoring.LOSS_CODES[loss], weighted, sums)
 
     residual, weight = images - models, weights * allowance[0] * (np.arange(2) < frames)[:, None, None]
     twice_rho, robust = LOSSES[loss](weight * residual**2, 4 * (1 + weight * allowance[1]))
     weight = weight * (1 if robust is None else np.asarray(robust))
     assert value == pytest.approx(np.sum(twice_rho) / 2, rel=1e-5)
     np.testing.assert_allclose(sums, np.tensordot([[1, 1], sharpness], weight, 1), atol=1e-5)
-    expected = np.pad(np.moveaxis(weight * residual, 0, 2) * [1, -1], [(0, 3), (0, 3), (0, 0)])
-    np.testing.assert_allclose(conjugates, expected.reshape(12, 48), atol=1e-5)
+    np.testing.assert_allclose(weighted, (weight * residual)[:frames], atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -3,13 +3,15 @@
 import galsim
 import numpy as np
 import pytest
-import scipy.ndimage
+import scipy.fft
 import scipy.signal
 from hypothesis import given
 from hypothesis import strategies as st
 
 from lsst.imagemm.core.operators import kernels
 from lsst.imagemm.core.operators.convolution import Convolution
+from lsst.imagemm.core.operators.fourier import Filter, Fourier
+from lsst.imagemm.core.operators.graph_convolution import GraphConvolution
 
 from .helpers import gaussian_stamp
 
@@ -29,16 +31,58 @@ def lopsided(shape, reach, factor, seed):
 
 
 def predict(convolution, latent):
-    spectra, (rows, columns) = convolution.analyse(latent), convolution.shape
-    pairs = [convolution.predict(transfer, spectra) for transfer in convolution.transfer(ALL).spectra]
-    return np.array([pair[:rows, second : 2 * columns : 2] for pair in pairs for second in (0, 1)])[:3]
+    spectra, transfers = convolution.analyse(latent), convolution.transfers(ALL)
+    return np.concatenate([convolution.predict(transfers[n], spectra, 2 - n) for n in (0, 1)])
+
+
+def back_project(convolution, frames):
+    total = convolution.no_projection()
+    for transfer, pair in zip(convolution.transfers(ALL), (frames[:2], frames[2:]), strict=True):
+        convolution.back_project(transfer, pair, total)
+    return convolution.synthesise(total)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (16, 32), (22, 30), (154, 18), (6, 242), (98, 400), (448, 162)])
+def test_transforms_of_every_radix_are_scipys(shape):
+    rng, fourier = np.random.default_rng(1), Fourier(shape)
+    pair, kernel = rng.normal(size=(2, *shape)), rng.normal(size=(2, min(shape[0], 17), 2))
+    spectra = scipy.fft.fft2(pair[0] + 1j * pair[1]), scipy.fft.fft2(kernel[0] + 1j * kernel[1], shape)
+    factors, total, area = fourier.spectra(kernel[None]), fourier.zeros(1), np.prod(shape)
+    fourier.correlate(factors, pair.astype(np.float32), total)
+    for ours, product in (
+        (fourier.convolve(factors, fourier.spectra(pair[None]), pair.shape), spectra[0] * spectra[1]),
+        (fourier.images(total, pair.shape)[0], spectra[0] * spectra[1].conj()),
+    ):
+        np.testing.assert_allclose((ours[0] + 1j * ours[1]) / area, scipy.fft.ifft2(product), atol=2e-5)
+    amplitude = np.abs(scipy.fft.rfft2(kernel[0], shape))
+    expected = scipy.fft.irfft2(scipy.fft.rfft2(pair[0]) * amplitude)
+    np.testing.assert_allclose(Filter(amplitude)(pair[0]), expected, atol=2e-5)
+
+
+def test_a_length_without_a_transform_is_refused():
+    with pytest.raises(ValueError, match="length 26"):
+        Fourier((26, 16))
+
+
+@operators
+def test_the_graphs_convolution_is_the_same(shape, reach, factor, seed):
+    convolution, latent, frames = lopsided(shape, reach, factor, seed)
+    graph, forward, backward = (
+        GraphConvolution(convolution),
+        predict(convolution, latent),
+        back_project(convolution, frames),
+    )
+    pairs = graph.transfer(ALL).forward(graph.analyse(latent)).numpy()[:, : shape[0], : 2 * shape[1]]
+    ours = np.array([pair[:, second::2] for pair in pairs for second in (0, 1)])[:3]
+    np.testing.assert_allclose(ours, forward, atol=1e-5 * forward.max())
+    ours = graph.synthesise(graph.adjoint(graph.transfer(ALL), frames))
+    np.testing.assert_allclose(ours, backward, atol=1e-5 * backward.max())
 
 
 @operators
 def test_adjoint(shape, reach, factor, seed):
     convolution, latent, frames = lopsided(shape, reach, factor, seed)
-    forward = predict(convolution, latent)
-    backward = convolution.synthesise(convolution.adjoint(convolution.transfer(ALL), frames)).numpy()
+    forward, backward = predict(convolution, latent), back_project(convolution, frames)
     assert (forward * frames).sum(dtype=float) == pytest.approx(
         (backward * latent).sum(dtype=float), rel=1e-4
     )

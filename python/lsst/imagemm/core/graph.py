@@ -53,7 +53,8 @@ def _in_calling_thread(graph: Any) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         tensors = [
-            tf.convert_to_tensor(*pair) for pair in zip(tf.nest.flatten(arguments), inputs, strict=True)
+            part if isinstance(part, tf.Tensor) else tf.constant(part, dtype)
+            for part, dtype in zip(tf.nest.flatten(arguments), inputs, strict=True)
         ]
         results = tf.raw_ops.PartitionedCall(args=tensors, Tout=outputs, f=traced)
         return tf.nest.pack_sequence_as(traced.structured_outputs, results)

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..graph import COUNT, FRAMES, IMAGE, MATRIX, SCALAR, Tensor, compiled, tf
+from ..graph import IMAGE, SCALAR, Tensor, compiled, tf
+from ..lanes import aligned
 from ..model.likelihood import Evaluation
 from ..model.objective import Objective, Sky, Unknowns
 from ..model.surrogate import apply, neighbours
-from ..model.terms import BASIS, Basis
 
 _MOMENTUM = 0.97
 """Nesterov's factor is held here, which damps what oscillates within about the steps between two passes."""
@@ -18,27 +18,17 @@ _RETREATS = 2
 
 
 class _Problem(NamedTuple):
-    """The surrogate and the prior, as a function of the state."""
+    """What the steps of the smooth light need of the surrogate and the prior."""
 
-    target: Tensor
-    transfer: Tensor
-    weight: Tensor
-    term_offset: Tensor
     curvature: Tensor
     stiffness: Tensor
     diagonal: Tensor
     sharpening: Tensor
     floor: Tensor
     clip: Tensor
-    basis: Basis
-    precision: Tensor
-    term_steps: Tensor
 
 
-_STATE = Unknowns(IMAGE, IMAGE)
-_PROBLEM = _Problem(
-    IMAGE, MATRIX, IMAGE, IMAGE, IMAGE, IMAGE, IMAGE, IMAGE, SCALAR, SCALAR, BASIS, IMAGE, FRAMES
-)
+_PROBLEM = _Problem(IMAGE, IMAGE, IMAGE, IMAGE, SCALAR, SCALAR)
 
 
 def _sharpened(gradient: Tensor, root: Tensor, scale: Tensor, amount: Tensor) -> Tensor:
@@ -57,43 +47,45 @@ def _sharpened(gradient: Tensor, root: Tensor, scale: Tensor, amount: Tensor) ->
     return relative * root + outflow / inertia
 
 
-def _minimizer(has_prior: bool) -> Any:
-    @compiled(_PROBLEM, _STATE, _STATE, COUNT, COUNT)
-    def minimize(
-        problem: _Problem, state: Unknowns, previous: Unknowns, first: Tensor, last: Tensor
-    ) -> Tensor:
-        """Take Nesterov steps, scaled by the paper's majorizer. Each uses only nearby pixels."""
-
-        def step(count: Tensor, state: Unknowns, previous: Unknowns) -> tuple[Tensor, Unknowns, Unknowns]:
-            age, (root, terms) = tf.cast(count, tf.float32), state
-            momentum = tf.minimum(age / (age + 2), _MOMENTUM)
-            low = tf.maximum(root * (1 / problem.clip), problem.floor)
-            ahead = tf.maximum(root + momentum * (root - previous.root), low)
-            light = tf.square(ahead)
-            if has_prior:
-                terms += momentum * (terms - previous.terms)
-                # The target holds the points as they were, so that bright ones cost no precision.
-                light = problem.basis.add(terms - problem_terms, light)
-            blurred = apply(light, problem.transfer, problem.weight)
-            slope = blurred - problem.target
-            if has_prior:
-                term_gradient = problem.basis.project(slope) - problem.term_offset + problem.precision * terms
-                terms -= tf.matmul(term_gradient[:, None], problem.term_steps)[:, 0]
-            gradient, shared = ahead * slope, tf.maximum(blurred, problem.curvature)
-            if has_prior:
-                gradient -= problem.stiffness * neighbours(problem.stiffness * ahead)
-            scale = tf.add_n([shared, shared, tf.abs(slope), problem.diagonal])
-            change = _sharpened(gradient, ahead, scale, problem.sharpening)
-            root = tf.maximum(tf.minimum(ahead - change, root * problem.clip), low)
-            return count + 1, Unknowns(root, tf.ensure_shape(terms, [None, None])), state
-
-        problem_terms = state.terms
-        return tf.while_loop(lambda count, *_: count < last, step, (first, state, previous))[1:]
-
-    return minimize
+def _momentum(age: int) -> np.float32:
+    return np.float32(min(age / (age + 2), _MOMENTUM))
 
 
-_MINIMIZERS = {has_prior: _minimizer(has_prior) for has_prior in (False, True)}
+def _lowest(problem: _Problem, root: Tensor) -> Tensor:
+    return tf.maximum(root * (1 / problem.clip), problem.floor)
+
+
+@compiled(_PROBLEM, IMAGE, IMAGE, SCALAR)
+def _ahead(problem: _Problem, root: Tensor, previous: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
+    """Return where momentum carries the smooth light's root, and the least that the next step may leave."""
+    low = _lowest(problem, root)
+    return tf.maximum(root + momentum * (root - previous), low), low
+
+
+def _stepper(has_prior: bool) -> Any:
+    @compiled(_PROBLEM, IMAGE, (IMAGE, IMAGE), IMAGE, IMAGE, SCALAR)
+    def step(
+        problem: _Problem,
+        root: Tensor,
+        start: tuple[Tensor, Tensor],
+        blurred: Tensor,
+        slope: Tensor,
+        momentum: Tensor,
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """Step from what `_ahead` gave, scaled by the paper's majorizer. Also return the next such start."""
+        ahead, low = start
+        gradient, shared = ahead * slope, tf.maximum(blurred, problem.curvature)
+        if has_prior:
+            gradient -= problem.stiffness * neighbours(problem.stiffness * ahead, tf.roll, tf.add_n)
+        scale = tf.add_n([shared, shared, tf.abs(slope), problem.diagonal])
+        change = _sharpened(gradient, ahead, scale, problem.sharpening)
+        after = tf.maximum(tf.minimum(ahead - change, root * problem.clip), low)
+        return after, _ahead(problem, after, root, momentum)
+
+    return step
+
+
+_STEPS = {has_prior: _stepper(has_prior) for has_prior in (False, True)}
 
 
 class Descent:
@@ -150,7 +142,7 @@ class Descent:
     def propose(self, steps: int) -> tuple[Sky, float]:
         """Return the next sky to be tried, and the fraction of a full step that it stands for."""
         if retreat := self._failures % (_RETREATS + 1):
-            root = tf.sqrt(0.5 * (tf.square(self._state.root) + tf.square(self._tried.root)))
+            root = np.sqrt(0.5 * (np.square(self._state.root) + np.square(self._tried.root)))
             state = Unknowns(root, 0.5 * (self._state.terms + self._tried.terms))
             self._tried, self._before_tried, self._tried_age = state, state, 0
         else:
@@ -184,7 +176,8 @@ class Descent:
         self._term_curvature = self._terms.curvature(self._weight)
 
     def _descend(self, steps: int) -> tuple[Unknowns, Unknowns]:
-        smooth, weight = tf.square(self._state.root), self._weight * np.float32(self._damping)
+        """Take Nesterov steps on the surrogate. Return the last two states."""
+        smooth, weight = np.square(self._state.root), self._weight * np.float32(self._damping)
         bound = apply(smooth, self._surrogate.bound, weight)
         # The small constant stops rounding noise from driving pixels that no frame sees.
         curvature = 0.7 * bound + 1e-3 * weight.max() * self._noise
@@ -193,25 +186,27 @@ class Descent:
             self._prior.flux_cost + self._diagonal,
         )
         # A mask lifts the finest structure 8 times its amount, and only the data's curvature is blurred.
-        own = tf.abs(cost - self._evaluation.descent) + self._diagonal
-        sharpening = tf.minimum(tf.maximum(blurred, curvature) / (4 * own), self._sharpening)
+        own = np.abs(cost - self._evaluation.descent) + self._diagonal
+        with np.errstate(divide="ignore", over="ignore"):
+            sharpening = np.minimum(np.maximum(blurred, curvature) / (4 * own), self._sharpening)
+        planes = curvature, self._prior.stiffness, self._diagonal, sharpening
         problem = _Problem(
-            target=self._evaluation.descent + blurred - cost,
-            transfer=self._surrogate.transfer,
-            weight=weight,
-            # The cost is in the target to spare an addition, but the points do not pay it.
-            term_offset=self._terms.basis.project(cost),
-            curvature=curvature,
-            sharpening=sharpening,
-            stiffness=self._prior.stiffness,
-            diagonal=self._diagonal,
-            floor=np.float32(np.sqrt(1e-6 * self._noise)),
-            clip=np.float32(self._clip),
-            basis=self._terms.basis,
-            precision=self._terms.precision,
-            # After failures the points slow down more than the latent, in case the two overshoot together.
-            term_steps=self._terms.steps(self._term_curvature * self._damping**1.5),
+            *(tf.constant(part, tf.float32) for part in (*planes, np.sqrt(1e-6 * self._noise), self._clip))
         )
-        return _MINIMIZERS[self._objective.has_prior](
-            problem, self._state, self._previous, self._age, self._age + steps
-        )
+        # The cost is in the target to spare an addition, but the points do not pay it.
+        basis, target = self._terms.basis, self._evaluation.descent + blurred - cost
+        offset, step = basis.project(cost), _STEPS[self._objective.has_prior]
+        # After failures the points slow down more than the latent, in case the two overshoot together.
+        term_steps = self._terms.steps(self._term_curvature * self._damping**1.5)
+        (root, terms), (last_root, last_terms) = self._state, self._previous
+        start = _ahead(problem, root, last_root, _momentum(self._age))
+        for age in range(self._age, self._age + steps):
+            ahead = terms + _momentum(age) * (terms - last_terms)
+            # The target holds the points as they were, so that bright ones cost no precision.
+            light = basis.add(ahead - self._state.terms, np.square(start[0]))
+            blurred = apply(light, self._surrogate.transfer, weight)
+            slope = np.subtract(blurred, target, out=aligned(light.size).reshape(light.shape))
+            gradient = basis.project(slope) - offset + self._terms.precision * ahead
+            terms, last_terms = ahead - (gradient[:, None] @ term_steps)[:, 0], terms
+            last_root, (root, start) = root, step(problem, root, start, blurred, slope, _momentum(age + 1))
+        return Unknowns(np.array(root), terms), Unknowns(np.array(last_root), last_terms)

@@ -46,9 +46,9 @@ class Draft(NamedTuple):
             data = dataclasses.replace(data, common_sky=guess.common_sky)
         likelihood = Likelihood(data, options.factor, split_width(options.width)[0], options.delta)
         smooth = first_latent(data, likelihood.convolution, options, guess.smooth, None)
-        return cls(likelihood, Sky(smooth, guess.points, None), guess).with_sky(
-            Sky(smooth, guess.points, None), options
-        )
+        # Nothing predicts from the total before a descent has made it.
+        sky = Sky(smooth, guess.points, np.zeros((0, 0), np.float32))
+        return cls(likelihood, sky, guess).with_sky(sky, options)
 
     def as_guess(self) -> Guess:
         """Return what a later fit of the same frames can start from. The factor must be 1."""

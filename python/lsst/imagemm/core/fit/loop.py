@@ -164,7 +164,7 @@ def _refined(draft: Draft, options: SolverOptions) -> Draft:
     if (options.factor, core) == (1, coarse.sigma):
         return draft
     likelihood = Likelihood(coarse.data, options.factor, core, options.delta)
-    smooth = likelihood.convolution.resample(np.asarray(draft.sky.smooth), coarse.convolution)
+    smooth = likelihood.convolution.resample(draft.sky.smooth, coarse.convolution)
     return draft._replace(likelihood=likelihood, sky=draft.sky._replace(smooth=smooth))
 
 

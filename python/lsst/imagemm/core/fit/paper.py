@@ -11,7 +11,7 @@ from ...options import SolverOptions
 from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
 from ..model.likelihood import Likelihood
 from ..model.observations import Observations
-from ..operators.convolution import TRANSFER, Transfer, fold_pairs
+from ..operators.graph_convolution import TRANSFER, GraphConvolution, Transfer, fold_pairs
 from ..operators.losses import LOSSES, Loss
 from ..start.guess import Start, first_latent, sketch
 from .result import Fit
@@ -57,6 +57,22 @@ def _pass_graph(loss: Loss) -> Any:
 _ROBUST_PASSES = {name: _pass_graph(loss) for name, loss in LOSSES.items() if name != "l2"}
 
 
+def _normal_graph(batched: bool) -> Any:
+    @compiled((SPECTRA,), TRANSFER, FRAMES, SPECTRA)
+    def accumulate(sums: tuple[Tensor], transfer: Transfer, weights: Tensor, spectra: Tensor) -> Any:
+        def step(transfer: Transfer, weights: Tensor) -> tuple[Tensor]:
+            return (transfer.normal(spectra, weights),)
+
+        return (
+            (sums[0] + step(transfer, weights)[0],) if batched else fold_pairs(step, sums, transfer, weights)
+        )
+
+    return accumulate
+
+
+_NORMALS = {batched: _normal_graph(batched) for batched in (False, True)}
+
+
 @compiled(IMAGE, IMAGE, IMAGE, SCALAR)
 def _clipped_update(above: Tensor, below: Tensor, seen: Tensor, kappa: Tensor) -> Tensor:
     # Negative kernel lobes can leave no positive denominator; the gradient's sign then decides.
@@ -69,30 +85,45 @@ def _quadratic_change(above: Tensor, below: Tensor, latent: Tensor, old_below: T
     return _total((((below - above) + (old_below - above)) * (latent - old))[None])
 
 
-def _back_project(likelihood: Likelihood, frames: Callable[[slice], np.ndarray]) -> Tensor:
-    convolution = likelihood.convolution
+class _Passes:
+    """Passes over a likelihood's frames, as graphs."""
 
-    def add(sums: tuple[Tensor], chunk: slice) -> tuple[Tensor]:
-        return (sums[0] + convolution.adjoint(likelihood.transfer(chunk), frames(chunk)),)
+    def __init__(self, likelihood: Likelihood) -> None:
+        self._likelihood, self._data = likelihood, likelihood.data
+        self._convolution = GraphConvolution(likelihood.convolution)
+        self._transfers, self._planes = likelihood.cache(likelihood.convolution.factor**2), likelihood.cache()
 
-    return convolution.synthesise(*likelihood.data.fold(add, (0,)))
+    def _transfer(self, chunk: slice) -> Transfer:
+        return self._transfers.get(chunk, self._convolution.transfer)
+
+    def back_project(self, frames: Callable[[slice], np.ndarray]) -> Tensor:
+        """Return the sum of the back-projections of what ``frames`` gives for each chunk."""
+
+        def add(sums: tuple[Tensor], chunk: slice) -> tuple[Tensor]:
+            return (sums[0] + self._convolution.adjoint(self._transfer(chunk), frames(chunk)),)
+
+        return self._convolution.synthesise(*self._data.fold(add, (0,)))
 
 
-class _RobustSweeps:
+class _RobustSweeps(_Passes):
     """Passes that give the update's numerator and denominator, and the loss."""
 
     def __init__(self, likelihood: Likelihood, loss: str) -> None:
-        self._likelihood, self._graph = likelihood, _ROBUST_PASSES[loss]
+        super().__init__(likelihood)
+        self._graph = _ROBUST_PASSES[loss]
 
     def __call__(self, latent: Tensor) -> tuple[float, Tensor, Tensor]:
-        likelihood, convolution = self._likelihood, self._likelihood.convolution
-        spectra, delta = convolution.analyse(latent), tf.constant(likelihood.delta, tf.float32)
+        data, convolution = self._data, self._convolution
+        spectra, delta = convolution.analyse(latent), tf.constant(self._likelihood.delta, tf.float32)
+
+        def paired(chunk: slice) -> tuple[Tensor, Tensor]:
+            return convolution.pair(data.image(chunk)), convolution.pair(data.weight(chunk))
 
         def add(sums: tuple[Tensor, ...], chunk: slice) -> tuple[Tensor, ...]:
-            return self._graph(sums, likelihood.transfer(chunk), *likelihood.paired(chunk), spectra, delta)
+            return self._graph(sums, self._transfer(chunk), *self._planes.get(chunk, paired), spectra, delta)
 
         zeros = tf.zeros([], tf.float64), *[tf.zeros_like(spectra)] * 2
-        value, above, below = likelihood.data.fold(add, zeros)
+        value, above, below = data.fold(add, zeros)
         return float(value), convolution.synthesise(above), convolution.synthesise(below)
 
     def offset(self) -> float:
@@ -100,24 +131,36 @@ class _RobustSweeps:
         return 0.0
 
 
-class _QuadraticSweeps:
+class _QuadraticSweeps(_Passes):
     """The same for L2, whose passes never touch the images: the loss is known up to an offset."""
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, data = likelihood, likelihood.data
-        self._above = _back_project(likelihood, lambda chunk: data.images[chunk] * data.weights[chunk])
+        super().__init__(likelihood)
+        self._above = self.back_project(lambda chunk: self._data.images[chunk] * self._data.weights[chunk])
         self._value = 0.0
         self._last: tuple[Tensor, ...] = ()
 
+    def _normal(self, latent: Tensor) -> Tensor:
+        """Return the sum over frames of F' W F times a latent."""
+        data, convolution, spectra = self._data, self._convolution, self._convolution.analyse(latent)
+        signs = np.tile(np.array([1, -1], np.float32), convolution.period[1])
+
+        def add(sums: tuple[Tensor], chunk: slice) -> tuple[Tensor]:
+            weights = self._planes.get(chunk, lambda chunk: convolution.pair(data.weight(chunk)) * signs)
+            # A batch splits better among threads; one thread does better to keep a pair in its cache.
+            return _NORMALS[data.schedule.threads > 1](sums, self._transfer(chunk), weights, spectra)
+
+        return convolution.synthesise(*data.fold(add, (tf.zeros_like(spectra),)))
+
     def __call__(self, latent: Tensor) -> tuple[float, Tensor, Tensor]:
-        below = self._likelihood.normal(latent)
+        below = self._normal(latent)
         self._value += float(_quadratic_change(self._above, below, latent, *self._last or (below, latent)))
         self._last = below, latent
         return self._value, self._above, below
 
     def offset(self) -> float:
         """Return what must be added to the losses. The last, which is the least, is measured directly."""
-        frames = self._likelihood.residuals(self._last[1])
+        frames = self._likelihood.residuals(self._last[1].numpy())
         chi2 = sum((weight * residual * residual).sum(dtype=float) for _, _, residual, weight in frames)
         return float(0.5 * chi2 - self._value)
 
@@ -134,7 +177,7 @@ def fit_paper(data: Observations, options: SolverOptions, start: Start) -> Fit:
     likelihood = Likelihood(data, options.factor, options.width, options.delta)
     convolution = likelihood.convolution
     sweep = _QuadraticSweeps(likelihood) if options.loss == "l2" else _RobustSweeps(likelihood, options.loss)
-    coverage = _back_project(likelihood, lambda part: (data.weights[part] > 0).astype(np.float32)).numpy()
+    coverage = sweep.back_project(lambda part: (data.weights[part] > 0).astype(np.float32)).numpy()
     seen = tf.constant(coverage > _UNSEEN * coverage.max(), tf.float32)
     # Many detectors may each cover a part of the field, so the fraction is of the deepest pixel.
     effective = coverage > _MU * min(len(data), coverage.max() * 1.001)
@@ -159,4 +202,5 @@ def fit_paper(data: Observations, options: SolverOptions, start: Start) -> Fit:
     objectives = (np.array(history) + sweep.offset()) / data.coverage[0].sum()
     if not np.isfinite(objectives[-1]):
         raise DivergenceError(len(history) - 1)
-    return Fit(convolution.crop(latent), objectives.tolist(), converged, likelihood, latent)
+    total = latent.numpy()
+    return Fit(convolution.crop(total), objectives.tolist(), converged, likelihood, total)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..graph import Tensor
 from ..model.likelihood import Likelihood
 from ..model.points import Points
 
@@ -20,7 +19,7 @@ class Fit(NamedTuple):
 
     converged: bool
     likelihood: Likelihood
-    total: Tensor
+    total: np.ndarray
     """The padded image that ``likelihood`` predicts the frames from."""
 
     points: Points | None = None

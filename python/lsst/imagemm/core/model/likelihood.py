@@ -7,16 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..graph import FRAMES, SPECTRA, Tensor, compiled, tf
-from ..operators.convolution import TRANSFER, Convolution, Transfer, fold_pairs
+from ..operators.convolution import Convolution
 from ..operators.kernels import refine
 from ..operators.windows import Windows
 from .observations import Observations
 from .points import Points
-from .scoring import LOSS_CODES, score_pair, split
-
-_OF_WEIGHTS = "weights", "signed", "paired"
-"""The kinds of what a `Likelihood` keeps that a rejection outdates."""
+from .schedule import ChunkCache
+from .scoring import LOSS_CODES, score_pair
 
 
 class Evaluation(NamedTuple):
@@ -25,27 +22,11 @@ class Evaluation(NamedTuple):
     loss: float
     """The sum of rho over all usable pixels."""
 
-    descent: Tensor
-    """Minus the loss's gradient, on the padded latent grid."""
+    descent: np.ndarray
+    """Minus the loss's gradient, on the padded latent grid; empty if it was not asked for."""
 
     weight: np.ndarray
     """The robust weights, summed over frames."""
-
-
-def _normal_graph(batched: bool) -> Any:
-    @compiled((SPECTRA,), TRANSFER, FRAMES, SPECTRA)
-    def accumulate(sums: tuple[Tensor], transfer: Transfer, weights: Tensor, spectra: Tensor) -> Any:
-        def step(transfer: Transfer, weights: Tensor) -> tuple[Tensor]:
-            return (transfer.normal(spectra, weights),)
-
-        return (
-            (sums[0] + step(transfer, weights)[0],) if batched else fold_pairs(step, sums, transfer, weights)
-        )
-
-    return accumulate
-
-
-_NORMALS = {batched: _normal_graph(batched) for batched in (False, True)}
 
 
 class Likelihood:
@@ -65,7 +46,7 @@ class Likelihood:
         self.data, self.sigma, self.delta = data, sigma, delta
         stamps = data.psf.stamps
         self.convolution = Convolution(refine(stamps, factor, sigma), data.shape, factor, data.rim)
-        self._cache: dict[str, dict[int, Any]] = {kind: {} for kind in ("transfer", "images", *_OF_WEIGHTS)}
+        self._transfers, self._images, self._weights = self.cache(factor**2), self.cache(), self.cache()
         self._predicted: list[tuple[Any, dict[int, np.ndarray]]] = [((), {})]
         self._has_room = len(data) * np.prod(self.convolution.period) <= data.schedule.cached_pixels
         self._own_light: Callable[[int, np.ndarray], None] | None = None
@@ -86,7 +67,7 @@ class Likelihood:
         other, data = copy.copy(self), self.data
         other.tolerance, other._own_light = tolerance, own_light(data, points)
         if other._own_light or self._own_light:
-            other._cache = self._cache | {"images": {}}
+            other._images = self.cache()
         stars = points if stars is None else points + stars
         other.psf_variance = data.mean_psf.error_variance(stars.positions, stars.rows["flux"], data.shape)
         return other
@@ -96,7 +77,7 @@ class Likelihood:
         other = copy.copy(self)
         other.data = self.data.without(pixels)
         if other.data is not self.data:
-            other._cache = self._cache | {kind: {} for kind in _OF_WEIGHTS}
+            other._weights = self.cache()
         return other
 
     @functools.cached_property
@@ -111,7 +92,7 @@ class Likelihood:
             return np.ones(self.data.shape, np.float32)
         return 1 / (1 + self.data.coverage[1] * self.psf_variance)
 
-    def evaluate(self, latent: Tensor, loss: str, descends: bool = True) -> Evaluation:
+    def evaluate(self, latent: np.ndarray, loss: str, descends: bool = True) -> Evaluation:
         """Make one pass. Unless it ``descends`` it has no gradient, and makes `residuals` cheaper."""
         convolution, spectra = self.convolution, self.convolution.analyse(latent)
         allowance, kept = (
@@ -120,47 +101,30 @@ class Likelihood:
         )
         settings = allowance, self.delta**2, LOSS_CODES[loss]
 
-        def add(chunks: list[slice]) -> tuple[float, Tensor, np.ndarray]:
-            summed, descent, sums = 0.0, tf.zeros_like(spectra), np.zeros_like(allowance)
+        def add(chunks: list[slice]) -> tuple[float, np.ndarray, np.ndarray]:
+            summed, descent, sums = 0.0, convolution.no_projection(), np.zeros_like(allowance)
+            room = np.empty((2, *self.data.shape), np.float32)
             for frames, transfer, images, weights in self._pairs(chunks):
-                predicted, conjugates = convolution.predict(transfer, spectra), convolution.empty_pair()
+                predicted, weighted = convolution.predict(transfer, spectra, len(images)), room[: len(images)]
                 summed += score_pair(
-                    predicted, images, weights, self._sharpness[frames], *settings, conjugates, sums
+                    predicted, images, weights, self._sharpness[frames], *settings, weighted, sums
                 )
                 if descends:
-                    descent = convolution.back_project(transfer, conjugates, descent)
+                    convolution.back_project(transfer, weighted, descent)
                 elif self._has_room:
                     kept[frames.start] = predicted
             return summed, descent, sums
 
         summed, descent, sums = self.data.schedule.total(add, self.data.chunks)
+        descent = convolution.synthesise(descent) if descends else np.zeros(0)
         # Where only the sharpest frames have data, their curvature exceeds the average's.
-        return Evaluation(summed, convolution.synthesise(descent) if descends else None, sums.max(axis=0))
+        return Evaluation(summed, descent, sums.max(axis=0))
 
-    def normal(self, latent: Tensor) -> Tensor:
-        """Return the sum over frames of F' W F times a latent, which needs no images."""
-        convolution, spectra = self.convolution, self.convolution.analyse(latent)
-        signs = np.tile(np.array([1, -1], np.float32), convolution.period[1])
+    def cache(self, planes: int = 1) -> ChunkCache:
+        """Return an empty cache for so many planes of the periodic grid for each frame."""
+        return ChunkCache(self.data.schedule, planes * int(np.prod(self.convolution.period)))
 
-        def add(sums: tuple[Tensor], chunk: slice) -> tuple[Tensor]:
-            weights = self._kept("signed", chunk, lambda: convolution.pair(self.data.weight(chunk)) * signs)
-            # A batch splits better among threads; one thread does better to keep a pair in its cache.
-            return _NORMALS[self.data.schedule.threads > 1](sums, self.transfer(chunk), weights, spectra)
-
-        return convolution.synthesise(*self.data.fold(add, (tf.zeros_like(spectra),)))
-
-    def transfer(self, chunk: slice) -> Transfer:
-        """Return a chunk's transfer functions."""
-        return self._kept(
-            "transfer", chunk, lambda: self.convolution.transfer(chunk), self.convolution.factor**2
-        )
-
-    def paired(self, chunk: slice) -> tuple[Tensor, Tensor]:
-        """Return a chunk's images and its weights, laid out in pairs."""
-        data, pair = self.data, self.convolution.pair
-        return self._kept("paired", chunk, lambda: (pair(data.image(chunk)), pair(data.weight(chunk))))
-
-    def _pairs(self, chunks: list[slice]) -> Iterator[tuple[slice, Tensor, np.ndarray, np.ndarray]]:
+    def _pairs(self, chunks: list[slice]) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each pair's frames, transfer function, images less the points' own light, and weights."""
         data = self.data
 
@@ -172,17 +136,15 @@ class Likelihood:
             return images
 
         for chunk in chunks:
-            images = self._kept("images", chunk, functools.partial(less_own_light, chunk))
-            read = (
-                self._kept("weights", chunk, functools.partial(data.weight, chunk)) if data.on_disk else None
-            )
-            for pair, transfer in enumerate(tf.unstack(self.transfer(chunk).spectra)):
+            images = self._images.get(chunk, less_own_light)
+            read = self._weights.get(chunk, data.weight) if data.on_disk else None
+            for pair, transfer in enumerate(self._transfers.get(chunk, self.convolution.transfers)):
                 part, first = np.s_[2 * pair : 2 * pair + 2], chunk.start + 2 * pair
                 frames = slice(first, min(first + 2, chunk.stop))
                 weights = data.weight(frames) if read is None else read[part]
                 yield frames, transfer, images[part], np.ascontiguousarray(weights, np.float32)
 
-    def _predictions(self, latent: Tensor) -> dict[int, np.ndarray]:
+    def _predictions(self, latent: np.ndarray) -> dict[int, np.ndarray]:
         """Return the pairs that are kept of a latent, by their first frames. Another's are dropped."""
         known, pairs = self._predicted[0]
         if not np.array_equal(known, latent):
@@ -190,27 +152,20 @@ class Likelihood:
             self._predicted[0] = np.array(latent), (pairs := {})
         return pairs
 
-    def _kept[T](self, kind: str, chunk: slice, make: Callable[[], T], phases: int = 1) -> T:
-        """Keep what was made for the first frames, as many as the schedule allows, for the next pass."""
-        if (made := self._cache[kind].get(chunk.start)) is None:
-            made = make()
-            if chunk.stop * phases * np.prod(self.convolution.period) <= self.data.schedule.cached_pixels:
-                self._cache[kind][chunk.start] = made
-        return made
-
     def residuals(
-        self, latent: Tensor, chunks: list[slice] | None = None
+        self, latent: np.ndarray, chunks: list[slice] | None = None
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """Yield each frame's index, the latent's light in it, its residual and its weight."""
         spectra, kept = functools.cache(lambda: self.convolution.analyse(latent)), self._predictions(latent)
         for frames, transfer, images, weights in self._pairs(chunks or self.data.chunks):
             if (predicted := kept.get(frames.start)) is None:
-                predicted = self.convolution.predict(transfer, spectra())
+                predicted = self.convolution.predict(transfer, spectra(), len(images))
                 if self._has_room:
                     kept[frames.start] = predicted
-            for second, (image, weight) in enumerate(zip(images, weights, strict=True)):
-                model, residual = split(predicted, second, image)
-                yield frames.start + second, model, residual, weight
+            for frame, (model, image, weight) in enumerate(
+                zip(predicted, images, weights, strict=True), frames.start
+            ):
+                yield frame, model, image - model, weight
 
 
 def own_light(data: Observations, points: Points) -> Callable[[int, np.ndarray], None] | None:

@@ -28,7 +28,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import DivergenceError
-from ..graph import Tensor, tf
 from .likelihood import Evaluation, Likelihood
 from .points import Points
 from .prior import Prior, Template
@@ -39,21 +38,21 @@ from .terms import Terms
 class Sky(NamedTuple):
     """The light that all frames share."""
 
-    smooth: Tensor
+    smooth: np.ndarray
     """On the padded latent grid."""
 
     points: Points
-    total: Tensor
+    total: np.ndarray
     """The smooth light and the points: what the likelihood predicts the frames from."""
 
 
 class Unknowns(NamedTuple):
     """A `Sky` in the form in which it is fitted."""
 
-    root: Tensor
+    root: np.ndarray
     """The square root of the smooth light."""
 
-    terms: Tensor
+    terms: np.ndarray
 
 
 class Objective:
@@ -76,7 +75,7 @@ class Objective:
     def __init__(
         self,
         likelihood: Likelihood,
-        smooth: Tensor,
+        smooth: np.ndarray,
         points: Points,
         loss: str,
         threshold: float,
@@ -85,7 +84,7 @@ class Objective:
         self.likelihood, self._loss, self.has_prior = likelihood, loss, threshold > 0
         self.surrogate = surrogate = Surrogate(likelihood)
         self.terms = Terms(points, surrogate)
-        self.start = Unknowns(tf.sqrt(smooth), self.terms.start)
+        self.start = Unknowns(np.sqrt(smooth), self.terms.start)
         self.first = first = likelihood.evaluate(self.sky(self.start).total, loss)
         """The pass at the first guess."""
 
@@ -101,7 +100,7 @@ class Objective:
 
     def sky(self, unknowns: Unknowns) -> Sky:
         """Return the sky that some unknowns stand for."""
-        smooth = tf.square(unknowns.root)
+        smooth = np.square(unknowns.root)
         return Sky(smooth, self.terms.points(unknowns.terms), self.terms.add(unknowns.terms, smooth))
 
     def penalty(self, unknowns: Unknowns) -> float:

@@ -19,11 +19,11 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..graph import Tensor, tf
 from ..operators.filters import largest_nearby, smoothed
+from ..operators.fourier import Filter
 from .hosts import host_shapes
 from .points import Points
-from .surrogate import Surrogate, convolve, neighbours
+from .surrogate import Surrogate, neighbours
 
 _SCALES = (1, 2, 4)
 """The wider scales at which light is sought, as Gaussians in PSF widths."""
@@ -91,11 +91,11 @@ class Template(NamedTuple):
 class Prior(NamedTuple):
     """Per-pixel strengths, on the padded latent grid."""
 
-    flux_cost: Tensor
-    stiffness: Tensor
+    flux_cost: np.ndarray
+    stiffness: np.ndarray
     """Neighbours i and j cost s[i] s[j] (u[i] - u[j])^2, with s = stiffness hosts and u = root / hosts."""
 
-    hosts: Tensor
+    hosts: np.ndarray
     """The shape of the latent's square root that counts as perfectly smooth."""
 
     blank: np.ndarray
@@ -104,13 +104,13 @@ class Prior(NamedTuple):
     @classmethod
     def flat(cls, shape: tuple[int, int]) -> Self:
         """Return the prior that costs nothing."""
-        return cls(tf.zeros(shape), tf.zeros(shape), tf.ones(shape), np.zeros(shape, np.float32))
+        return cls(*(np.full(shape, value, np.float32) for value in (0, 0, 1, 0)))
 
     @classmethod
     def from_data(
         cls,
         surrogate: Surrogate,
-        matched: Tensor,
+        matched: np.ndarray,
         weight: np.ndarray,
         covered: np.ndarray,
         points: Points,
@@ -146,7 +146,7 @@ class Prior(NamedTuple):
             return np.outer(*along)
 
         def smooth(image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-            return convolve(image, transfer.astype(np.complex64)).numpy()
+            return Filter(transfer)(image)
 
         def significance(image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
             return smooth(image, transfer) * (
@@ -155,7 +155,7 @@ class Prior(NamedTuple):
 
         depth = np.maximum(smooth(weight, lowpass(0.7)), 1e-4 * weight.max())
         noise = np.sqrt(depth) * surrogate.gain(amplitude)
-        signal = matched.numpy() / noise
+        signal = matched / noise
         blank = undetected(signal, threshold)
         # The PSFs' error is as smooth as their wings, so unlike the noise it does not average out.
         convolution = surrogate.likelihood.convolution
@@ -171,7 +171,7 @@ class Prior(NamedTuple):
         compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))
         roughness = noise / (1 + compact) ** _RELAXATION
         if template is None:
-            hosts = host_shapes(points, surrogate, matched.numpy(), noise)
+            hosts = host_shapes(points, surrogate, matched, noise)
         else:
             hosts, blank = (
                 np.sqrt(template.light),
@@ -188,19 +188,19 @@ class Prior(NamedTuple):
         flux_cost = noise * blank
         if not covered.all():
             holes = convolution.replicate(~covered)
-            light = np.maximum(matched.numpy(), 0)
+            light = np.maximum(matched, 0)
             _bridge(holes, width, roughness, noise + _HOLE_STIFFNESS * light, flux_cost, noise)
         roughness *= _ROUGHNESS * width**2
-        return cls(tf.constant(flux_cost), tf.constant(np.sqrt(roughness)), tf.constant(hosts), blank)
+        return cls(flux_cost, np.sqrt(roughness), hosts, blank)
 
     @property
-    def diagonal(self) -> Tensor:
+    def diagonal(self) -> np.ndarray:
         """The stiffness of each pixel's four links, summed."""
         return self.stiffness / self.hosts * neighbours(self.stiffness * self.hosts)
 
-    def penalty(self, root: Tensor) -> float:
+    def penalty(self, root: np.ndarray) -> float:
         """Return the cost of the latent whose square root is given."""
-        flux_cost, stiffness, hosts, root = map(np.asarray, (*self[:3], root))
+        flux_cost, stiffness, hosts, _ = self
         cost, strength, level = flux_cost * np.square(root), stiffness * hosts, root / hosts
         for axis in (0, 1):
             cost += strength * np.roll(strength, 1, axis) * np.square(level - np.roll(level, 1, axis))

@@ -45,3 +45,18 @@ class Schedule:
     def total(self, work: Callable[[list[slice]], Sequence[Any]], parts: list[slice]) -> list[Any]:
         """Work like `share`, and add up the tuples that come back, item by item."""
         return [sum(items[1:], items[0]) for items in zip(*self.share(work, parts), strict=True)]
+
+
+class ChunkCache:
+    """Keeps what is made for the first frames, as many as a schedule allows of some ``area`` each."""
+
+    def __init__(self, schedule: Schedule, area: int) -> None:
+        self._frames, self._made = schedule.cached_pixels // area, dict[int, Any]()
+
+    def get[T](self, chunk: slice, make: Callable[[slice], T]) -> T:
+        """Return what ``make`` gives for a chunk."""
+        if (made := self._made.get(chunk.start)) is None:
+            made = make(chunk)
+            if chunk.stop <= self._frames:
+                self._made[chunk.start] = made
+        return made

@@ -42,47 +42,31 @@ def score_pair(
     allowance: np.ndarray,
     limit: float,
     code: int,
-    conjugates: np.ndarray,
+    weighted: np.ndarray,
     sums: np.ndarray,
 ) -> float:
-    """Return the loss of one or two frames.
+    """Return the loss of one or two frames, and fill in their ``weighted`` residuals.
 
-    ``predicted`` has their models in alternate columns. ``conjugates`` is filled likewise with their weighted
-    residuals, the second negated. ``allowance`` has the share of its weight that a pixel keeps, and the
-    tolerance. The two planes of ``sums`` gain the robust weights, plain and times the frames' ``sharpness``.
+    ``allowance`` has the share of its weight that a pixel keeps, and the tolerance. The two planes of
+    ``sums`` gain the robust weights, plain and times the frames' ``sharpness``.
     """
-    loss, last, (rows, columns) = 0.0, len(images) - 1, images.shape[1:]
-    lines, two, beside = np.zeros((4, columns), np.float32), np.uint64(2), np.uint64(1)
-    first, second, first_weight, second_weight = lines[0], lines[1], lines[2], lines[3]
-    sharp_first, sharp_second = sharpness[0], sharpness[last]
-    conjugates[rows:] = 0
-    # Each loop touches few arrays and has unsigned indices, so that it takes several pixels at a time.
-    for y in range(rows):
-        model, out, share, plain, sharp = predicted[y], conjugates[y], allowance[0, y], sums[0, y], sums[1, y]
-        upper, lower = images[0, y], images[last, y]
-        for x in range(np.uint64(columns)):
-            first[x], second[x] = upper[x] - model[two * x], lower[x] - model[two * x + beside]
+    loss, weight = 0.0, np.empty(images.shape[2], np.float32)
+    # Each loop touches few arrays, so that it takes several pixels at a time.
+    for y in range(images.shape[1]):
+        share, plain, sharp = allowance[0, y], sums[0, y], sums[1, y]
         for frame in range(len(images)):
-            weight, given = lines[2 + frame], weights[frame, y]
-            for x in range(np.uint64(columns)):
-                weight[x] = given[x] * share[x]
-            loss += _weigh(lines[frame], weight, allowance[1, y], limit, code)
-        for x in range(np.uint64(columns)):
-            out[two * x], out[two * x + beside] = first[x] * first_weight[x], -second[x] * second_weight[x]
-        for x in range(np.uint64(columns)):
-            plain[x] += first_weight[x] + second_weight[x]
-            sharp[x] += sharp_first * first_weight[x] + sharp_second * second_weight[x]
-        out[2 * columns :] = 0
+            image, model, given, residual = (
+                images[frame, y],
+                predicted[frame, y],
+                weights[frame, y],
+                weighted[frame, y],
+            )
+            for x in range(len(weight)):
+                residual[x], weight[x] = image[x] - model[x], given[x] * share[x]
+            loss += _weigh(residual, weight, allowance[1, y], limit, code)
+            factor = sharpness[frame]
+            for x in range(len(weight)):
+                residual[x] *= weight[x]
+                plain[x] += weight[x]
+                sharp[x] += factor * weight[x]
     return loss / 2
-
-
-@native
-def split(predicted: np.ndarray, second: int, image: np.ndarray) -> np.ndarray:
-    """Return the model of one of a pair's frames, and its residual."""
-    planes = np.empty((2, *image.shape), np.float32)
-    for y in range(len(image)):
-        line, row, model, residual = predicted[y, second:], image[y], planes[0, y], planes[1, y]
-        for x in range(len(row)):
-            model[x] = value = line[2 * x]
-            residual[x] = row[x] - value
-    return planes

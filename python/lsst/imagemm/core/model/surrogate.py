@@ -7,12 +7,13 @@ and again ends at the exact optimum.
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from ..graph import IMAGE, MATRIX, Tensor, compiled, tf
 from ..operators.filters import smallest_nearby
+from ..operators.fourier import Filter
 from .likelihood import Likelihood
 
 _EDGE_WEIGHT = 0.1
@@ -27,9 +28,9 @@ class Surrogate:
         self.amplitude = likelihood.rms_transfer
         """P, in the layout of a real FFT of the padded latent."""
 
-        self.transfer = tf.constant(self.amplitude.astype(np.complex64))
+        self.transfer = Filter(self.amplitude)
         kernel = scipy.fft.irfft2(self.amplitude, convolution.grid_shape)
-        self.bound = tf.constant(scipy.fft.rfft2(np.abs(kernel)).astype(np.complex64))
+        self.bound = Filter(scipy.fft.rfft2(np.abs(kernel)).real)
         """The transfer function of P's absolute kernel, which bounds B in spite of negative lobes."""
 
         self.width = 1 / (np.sqrt(4 * np.pi) * self.gain(self.amplitude)).item()
@@ -63,21 +64,16 @@ class Surrogate:
         weight = self._convolution.embed(field, "constant")
         # Past an edge, frames with unlike PSFs see light that their average does not. Without a little
         # weight there the surrogate would take that light for free, and overshoot.
-        return np.maximum(weight, _EDGE_WEIGHT * convolve(weight, self.bound).numpy())
+        return np.maximum(weight, _EDGE_WEIGHT * self.bound(weight))
 
 
-@compiled(IMAGE, MATRIX)
-def convolve(image: Tensor, transfer: Tensor) -> Tensor:
-    """Filter an image on the periodic grid."""
-    return tf.signal.irfft2d(tf.signal.rfft2d(image) * transfer)
-
-
-@compiled(IMAGE, MATRIX, IMAGE)
-def apply(image: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
+def apply(image: np.ndarray, transfer: Filter, weight: np.ndarray) -> np.ndarray:
     """Return P S P times an image."""
-    return convolve(weight * convolve(image, transfer), transfer)
+    blurred = transfer(image)
+    blurred *= weight
+    return transfer(blurred)
 
 
-def neighbours(image: Tensor) -> Tensor:
-    """Sum each pixel's four neighbours on the periodic grid."""
-    return tf.add_n([tf.roll(image, shift, axis) for axis in (0, 1) for shift in (-1, 1)])
+def neighbours(image: Any, roll: Any = np.roll, add: Any = sum) -> Any:
+    """Sum each pixel's four neighbours on the periodic grid, with NumPy's functions or with TensorFlow's."""
+    return add([roll(image, shift, axis) for axis in (0, 1) for shift in (-1, 1)])

@@ -17,7 +17,8 @@ import numpy as np
 import scipy.fft
 import scipy.spatial
 
-from ..graph import FRAMES, IMAGE, Tensor, compiled, tf
+from ..lanes import LANES, load, spread, store, total
+from ..native import native
 from ..operators.filters import largest_nearby
 from .likelihood import Likelihood
 from .points import Points
@@ -39,37 +40,68 @@ _STEP = 0.3
 class Basis(NamedTuple):
     """The stamps of all terms, as products of a column and a row."""
 
-    rows: Tensor
-    """Indexed (point, power, tap)."""
+    rows: np.ndarray
+    """Indexed (point, power, tap), with zeros after the last tap up to `LANES`."""
 
-    columns: Tensor
-    places: Tensor
-    """For each pixel of each stamp: its index in the flattened grid, and a zero."""
+    columns: np.ndarray
+    corners: np.ndarray
+    """The x and y of each stamp's first pixel, on the periodic grid."""
 
-    def add(self, terms: Tensor, image: Tensor) -> Tensor:
-        """Return an image plus that of some terms, which are indexed (point, term)."""
-        square = tf.reshape(tf.matmul(terms, _SPREAD), [-1, 4, 4])
-        stamps = tf.matmul(self.rows, tf.matmul(square, self.columns), transpose_a=True)
-        # Of the ways to scatter single values, a sparse product is by far the quickest.
-        column = tf.SparseTensor(
-            self.places, tf.reshape(stamps, [-1]), tf.stack([tf.size(image, tf.int64), 1])
-        )
-        return image + tf.reshape(tf.sparse.sparse_dense_matmul(column, [[1.0]]), tf.shape(image))
+    def add(self, terms: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """Add to an image that of some terms, which are indexed (point, term), and return it."""
+        _add(*self, terms, image)
+        return image
 
-    def project(self, image: Tensor) -> Tensor:
+    def project(self, image: np.ndarray) -> np.ndarray:
         """Return an image's product with each term's stamp."""
-        windows = tf.reshape(tf.gather(tf.reshape(image, [-1]), self.places[:, 0]), [-1, _TAPS, _TAPS])
-        square = tf.matmul(tf.matmul(self.rows, windows), self.columns, transpose_b=True)
-        return tf.matmul(tf.reshape(square, [-1, 16]), _SPREAD, transpose_b=True)
+        return _project(*self, image)
 
 
-_SPREAD = np.eye(16, dtype=np.float32)[4 * _POWERS[:, 0] + _POWERS[:, 1]]
-BASIS = Basis(FRAMES, FRAMES, tf.TensorSpec([None, 2], tf.int64))
+@native
+def _add(
+    rows: np.ndarray, columns: np.ndarray, corners: np.ndarray, terms: np.ndarray, image: np.ndarray
+) -> None:
+    (height, width), mixes, line = image.shape, np.empty((4, LANES), np.float32), np.empty(LANES, np.float32)
+    for point in range(len(corners)):
+        left, y, mixes[:] = corners[point, 0], corners[point, 1], 0
+        for term in range(len(_POWERS)):
+            at, column = _POWERS[term, 0] * LANES, load(columns, (4 * point + _POWERS[term, 1]) * LANES)
+            store(mixes, at, load(mixes, at) + spread(terms[point, term]) * column)
+        for tap in range(_TAPS):
+            light = spread(0)
+            for power in range(4):
+                light = light + spread(rows[point, power, tap]) * load(mixes, power * LANES)
+            if left + LANES <= width:
+                store(image, y * width + left, load(image, y * width + left) + light)
+            else:
+                store(line, 0, light)
+                for x in range(_TAPS):
+                    image[y, (left + x) % width] += line[x]
+            y = y + 1 if y + 1 < height else 0
 
 
-@compiled(BASIS, IMAGE, IMAGE)
-def _add(basis: Basis, terms: Tensor, image: Tensor) -> Tensor:
-    return basis.add(terms, image)
+@native
+def _project(rows: np.ndarray, columns: np.ndarray, corners: np.ndarray, image: np.ndarray) -> np.ndarray:
+    (height, width), sums, line = image.shape, np.empty((4, LANES), np.float32), np.zeros(LANES, np.float32)
+    products = np.empty((len(corners), len(_POWERS)), np.float32)
+    for point in range(len(corners)):
+        left, y, sums[:] = corners[point, 0], corners[point, 1], 0
+        for tap in range(_TAPS):
+            if left + LANES <= width:
+                pixels = load(image, y * width + left)
+            else:
+                for x in range(_TAPS):
+                    line[x] = image[y, (left + x) % width]
+                pixels = load(line, 0)
+            for power in range(4):
+                store(
+                    sums, power * LANES, load(sums, power * LANES) + spread(rows[point, power, tap]) * pixels
+                )
+            y = y + 1 if y + 1 < height else 0
+        for term in range(len(_POWERS)):
+            column = load(columns, (4 * point + _POWERS[term, 1]) * LANES)
+            products[point, term] = total(load(sums, _POWERS[term, 0] * LANES) * column)
+    return products
 
 
 @functools.cache
@@ -94,18 +126,17 @@ def make_basis(positions: np.ndarray, grid_shape: tuple[int, int], factor: int, 
     """Return the basis for kernels that were refined by a Gaussian of ``sigma`` latent pixels."""
     centers = (positions + 0.5) * factor - 0.5
     corners = np.floor(centers).astype(int) - (_TAPS // 2 - 1)
-    columns, rows = (_taps(offsets, factor, sigma) for offsets in (centers - corners).T)
-    x, y = (corner[:, None] + np.arange(_TAPS) for corner in corners.T)
-    pixels = (y % grid_shape[0])[:, :, None] * grid_shape[1] + (x % grid_shape[1])[:, None, :]
-    return Basis(tf.constant(rows), tf.constant(columns), tf.constant(np.outer(pixels, [1, 0]), tf.int64))
+    columns, rows = taps = np.zeros((2, len(positions), 4, LANES), np.float32)
+    taps[..., :_TAPS] = [_taps(offsets, factor, sigma) for offsets in (centers - corners).T]
+    return Basis(rows, columns, np.ascontiguousarray(corners % grid_shape[::-1]))
 
 
-def bare_image(points: Points, likelihood: Likelihood) -> Tensor:
+def bare_image(points: Points, likelihood: Likelihood) -> np.ndarray:
     """Return the points' fluxes on a likelihood's padded grid."""
     convolution = likelihood.convolution
     basis = make_basis(points.positions, convolution.grid_shape, convolution.factor, likelihood.sigma)
     terms = np.outer(points.rows["flux"], np.arange(len(_POWERS)) == _FLUX).astype(np.float32)
-    return _add(basis, terms, tf.zeros(convolution.grid_shape))
+    return basis.add(terms, np.zeros(convolution.grid_shape, np.float32))
 
 
 class Terms:
@@ -123,18 +154,18 @@ class Terms:
         self.start = np.zeros((len(points), len(_POWERS)), np.float32)
         self.start[:, :1], self.start[:, _XX : _YY + 1] = flux, flux * points.rows["moments"]
         order = _POWERS.sum(axis=1)
-        spread = np.tile(np.where(order == 1, _SHIFT_ERROR, POINT_ERROR) * width**order, (len(points), 1))
-        spread[points.rows["variable"], _X : _Y + 1] = _VARIABLE_SHIFT_ERROR * width
-        spread[points.rows["pinned"], _X : _Y + 1] = 1e-3 * _SHIFT_ERROR * width
+        widths = np.tile(np.where(order == 1, _SHIFT_ERROR, POINT_ERROR) * width**order, (len(points), 1))
+        widths[points.rows["variable"], _X : _Y + 1] = _VARIABLE_SHIFT_ERROR * width
+        widths[points.rows["pinned"], _X : _Y + 1] = 1e-3 * _SHIFT_ERROR * width
         self._scale = np.maximum(np.abs(flux), likelihood.data.noise)
-        self.precision = ((order > 0) / (spread * self._scale) ** 2).astype(np.float32)
+        self.precision = ((order > 0) / (widths * self._scale) ** 2).astype(np.float32)
         """Of each term's prior, which is centred on zero."""
 
-    def add(self, terms: Tensor, image: Tensor) -> Tensor:
+    def add(self, terms: np.ndarray, image: np.ndarray) -> np.ndarray:
         """Return an image on the padded grid plus that of some terms."""
-        return _add(self.basis, terms, image)
+        return self.basis.add(terms, image.copy())
 
-    def penalty(self, terms: Tensor) -> float:
+    def penalty(self, terms: np.ndarray) -> float:
         """Return the prior's cost."""
         return 0.5 * float((self.precision * np.square(terms)).sum(dtype=float))
 
@@ -184,7 +215,7 @@ class Terms:
         diagonal = self.precision + 1e-6 / self._scale**2
         return np.linalg.inv(curvature + diagonal[:, :, None] * np.eye(len(_POWERS)))
 
-    def points(self, terms: Tensor) -> Points:
+    def points(self, terms: np.ndarray) -> Points:
         """Return the points that some terms describe."""
         terms = np.asarray(terms, float)
         moments = terms / np.maximum(np.abs(terms[:, :1]), 0.5 * self._scale)

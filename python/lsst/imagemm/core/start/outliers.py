@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..graph import Tensor
 from ..model.likelihood import Likelihood
 from ..model.observations import Observations
 from ..model.significance import OUTLYING
@@ -110,7 +109,7 @@ def find_spikes(data: Observations, typical: np.ndarray, covered: np.ndarray) ->
     return np.flatnonzero(_box_sum(spikes & (typical == largest_nearby(typical, 2)), radius))
 
 
-def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> Likelihood:
+def reject_outliers(likelihood: Likelihood, latent: np.ndarray, limit: float) -> Likelihood:
     """Return the likelihood without its outlying pixels.
 
     What most frames agree on is the model's fault, and stays.

@@ -1,0 +1,149 @@
+"""Sixteen single-precision numbers as one value of compiled code, for loops that Numba does not vectorise.
+
+LLVM maps them onto whatever vectors the machine has. Places are flat indices into C-ordered float32 arrays,
+and are not checked.
+"""
+
+import operator
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
+
+LANES = 16
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
+FUSED = ("contract",)
+"""The flag that lets a product and a sum become one instruction."""
+
+
+class _Lanes(numba.types.Type):
+    pass
+
+
+_TYPE = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+
+
+class Memory:
+    """An array, while code is being generated."""
+
+    def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
+        self._builder, self._data = builder, context.make_array(kind)(context, builder, array).data
+
+    def item(self, at: Any) -> Any:
+        """Read one element."""
+        return self._builder.load(self._builder.gep(self._data, [at]))
+
+    def load(self, at: Any) -> Any:
+        """Read a vector."""
+        return self._builder.load(self._vector(at), align=4)
+
+    def store(self, at: Any, vector: Any) -> None:
+        """Write a vector."""
+        self._builder.store(vector, self._vector(at), align=4)
+
+    def _vector(self, at: Any) -> Any:
+        return self._builder.bitcast(self._builder.gep(self._data, [at]), VECTOR.as_pointer())
+
+
+def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), LANES)(picks))
+
+
+def repeated(builder: Any, number: Any) -> Any:
+    """Generate the vector that has one number in all its lanes."""
+    vector = builder.insert_element(VECTOR(None), number, ir.IntType(32)(0))
+    return _shuffled(builder, vector, vector, [0] * LANES)
+
+
+def is_floats(*arrays: Any) -> bool:
+    """Return whether some of Numba's types are those of C-ordered float32 arrays."""
+    return all(array.dtype == numba.float32 and array.layout == "C" for array in arrays)
+
+
+def _load(_: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return Memory(context, builder, array, values[0]).load(values[1])
+
+    return is_floats(array) and (_TYPE(array, numba.intp), generate)
+
+
+def _store(_: Any, array: Any, at: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        Memory(context, builder, array, values[0]).store(*values[1:])
+
+    return is_floats(array) and (numba.void(array, numba.intp, _TYPE), generate)
+
+
+def _spread(_: Any, number: Any) -> Any:
+    return _TYPE(numba.float32), lambda context, builder, signature, values: repeated(builder, values[0])
+
+
+def _total(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (terms,), half = values, LANES
+        while half := half // 2:
+            terms = builder.fadd(terms, _shuffled(builder, terms, terms, [n ^ half for n in range(LANES)]))
+        return builder.extract_element(terms, ir.IntType(32)(0))
+
+    return numba.float32(_TYPE), generate
+
+
+def _transpose(_: Any, source: Any, start: Any, step: Any, target: Any, first: Any, stride: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        read, written = (Memory(context, builder, signature.args[n], values[n]) for n in (0, 3))
+        reads, writes = (
+            [builder.add(values[n], builder.mul(values[n + 1], values[n].type(row))) for row in range(LANES)]
+            for n in (1, 4)
+        )
+        rows, half = [*map(read.load, reads)], LANES // 2
+        # A perfect shuffle turns the bits of the index by one, and four of them swap row and column.
+        picks = [n // 2 + LANES * (n % 2) for n in range(2 * LANES)]
+        for _ in range(half.bit_length()):
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [
+                _shuffled(builder, *pair, part) for pair in pairs for part in (picks[:LANES], picks[LANES:])
+            ]
+        for at, row in zip(writes, rows, strict=True):
+            written.store(at, row)
+
+    place = numba.intp, numba.intp
+    return is_floats(source, target) and (numba.void(source, *place, target, *place), generate)
+
+
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+spread: Any = intrinsic(_spread)
+"""Puts one number into all lanes."""
+
+total: Any = intrinsic(_total)
+transpose: Any = intrinsic(_transpose)
+"""Copies a square of `LANES` rows, turned over. Each array comes with its first place and its rows' step."""
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def operate(_: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=FUSED)
+
+        return _TYPE(_TYPE, _TYPE), generate
+
+    @overload(symbol)
+    def choose(first, second):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
+        return (lambda first, second: operate(first, second)) if first == second == _TYPE else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@register_jitable
+def aligned(size: int) -> np.ndarray:
+    """Return room for some float32 values. No vector at a multiple of `LANES` straddles two cache lines."""
+    room = np.empty(size + LANES, np.float32)
+    first = LANES - np.int64(room.ctypes.data) // 4 % LANES
+    return room[first : first + size]
