@@ -12,6 +12,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
+from .native import native
+
 LANES = 16
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
 FUSED = ("contract",)
@@ -123,27 +125,71 @@ transpose: Any = intrinsic(_transpose)
 """Copies a square of `LANES` rows, turned over. Each array comes with its first place and its rows' step."""
 
 
-def _define(symbol: Any, instruction: str) -> None:
+def _define(symbol: Any, instruct: Any) -> None:
     @intrinsic
     def operate(_: Any, first: Any, second: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*values, flags=FUSED)
-
-        return _TYPE(_TYPE, _TYPE), generate
+        return _TYPE(_TYPE, _TYPE), lambda context, builder, signature, values: instruct(builder, *values)
 
     @overload(symbol)
     def choose(first, second):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
         return (lambda first, second: operate(first, second)) if first == second == _TYPE else None
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=FUSED))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=FUSED))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=FUSED))
+_define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
 
 
 @register_jitable
+def whole(length: int) -> int:
+    """Round up to whole vectors."""
+    return -(-length // LANES) * LANES
+
+
+@native
 def aligned(size: int) -> np.ndarray:
     """Return room for some float32 values. No vector at a multiple of `LANES` straddles two cache lines."""
     room = np.empty(size + LANES, np.float32)
     first = LANES - np.int64(room.ctypes.data) // 4 % LANES
     return room[first : first + size]
+
+
+@register_jitable
+def weighted_sum(array: np.ndarray, at: int, step: int, taps: np.ndarray, count: int) -> Any:
+    """Return the sum of ``count`` vectors that lie ``step`` apart, each times its tap."""
+    light = spread(0)
+    for n in range(count):
+        light = light + spread(taps[np.uint64(n)]) * load(array, at + n * step)
+    return light
+
+
+@native
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply matrices that are too small for BLAS. The right one's rows are whole vectors.
+
+    The left one may have spare columns.
+    """
+    (count, width), last = right.shape, len(left) - 1
+    result = aligned(len(left) * width).reshape(len(left), width)
+    for first in range(0, len(left), 6):
+        # Six sums at once hide each other's delay. Past the last row, it is repeated.
+        a, b, c = first, min(first + 1, last), min(first + 2, last)
+        d, e, f = min(first + 3, last), min(first + 4, last), min(first + 5, last)
+        for column in range(0, width, LANES):
+            p = q = r = s = t = u = spread(0)
+            for k in range(np.uint64(count)):
+                row = load(right, np.int64(k) * width + column)
+                p, q, r = (
+                    p + spread(left[a, k]) * row,
+                    q + spread(left[b, k]) * row,
+                    r + spread(left[c, k]) * row,
+                )
+                s, t, u = (
+                    s + spread(left[d, k]) * row,
+                    t + spread(left[e, k]) * row,
+                    u + spread(left[f, k]) * row,
+                )
+            for line, sums in ((a, p), (b, q), (c, r), (d, s), (e, t), (f, u)):
+                store(result, line * width + column, sums)
+    return result

@@ -11,10 +11,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.spatial
+import scipy.special
 import scipy.stats
 
 from ..model.points import Points
 from ..model.significance import FALSE_ALARM, FEWEST_STARS, LIKELY, STEADY, WINDOW
+from ..operators.medians import median_of, median_where
 from ..start.kinds import LENIENT
 from .photometry import Curves
 from .variability import weighted_mean
@@ -46,10 +48,11 @@ class Offsets(NamedTuple):
         is_standard &= is_standard.sum(axis=0) >= FEWEST_STARS
         variance[:, ~(is_standard.any(axis=0) | is_calibrated)] = np.inf
         if is_standard.any():
-            masked = np.ma.array(values, mask=~np.dstack([is_standard] * 2))
-            values = values - np.ma.median(masked, axis=0).filled(0)
-            spread = scipy.stats.median_abs_deviation(values[is_standard], axis=None, scale="normal")
-            jitter = max(spread**2 - np.median(variance[is_standard]), 0)
+            values = values - median_where(values, is_standard[..., None], 0)
+            spread = median_of(
+                np.abs(values[is_standard] - median_of(values[is_standard]))
+            ) / scipy.special.ndtri(0.75)
+            jitter = max(spread**2 - median_of(variance[is_standard]), 0)
         # A frame's error of position moves the host too.
         return cls(points.offsets + values, variance + jitter * np.maximum(curves.light / flux, 1) ** 2)
 

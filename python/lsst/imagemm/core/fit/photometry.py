@@ -9,11 +9,12 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.spatial
 
+from ..lanes import LANES
 from ..model.likelihood import Likelihood
 from ..model.points import Points
 from ..model.significance import FEWEST_STARS, LIKELY, MOST_STARS, WINDOW
 from ..native import native
-from ..operators.windows import Windows
+from ..operators.windows import Windows, cut_window
 
 _UNEXPLAINED = 0.15
 """The share of a change's chi-squared that may stay, if it counts as the point's. Tuned on cosmic rays."""
@@ -135,11 +136,13 @@ class Photometer:
         home = windows
         if points.rows["moving"].any():
             windows = Windows(points.positions + points.offsets[:, frame], windows.reach, windows.shape)
-        psfs, weights, left = self._psf.light(frame, windows), windows.cut(weight), windows.cut(residual)
-        normal, covered, asked, light = _matched_sums(psfs, weights, left, home.cut(model))
+        psfs = self._psf.light(frame, windows)
+        normal, covered, asked, light, central = _matched_sums(
+            psfs, windows.corners, weight, residual, home.corners, model
+        )
         # With so little of the PSF on good pixels, the measure would be one of its wings.
         seen = covered > 0.01 * np.square(self._psf.stamps[frame]).sum()
-        seen &= ~points.rows["saturated"] | (weights[:, *(weights.shape[1] // 2,) * 2] > 0)
+        seen &= ~points.rows["saturated"] | (central > 0)
         variance = np.divide(1, normal, out=np.full_like(normal, np.inf), where=seen & (normal > 0))
         seen = np.isfinite(variance)
         response = np.where(seen, variance, 0)
@@ -148,78 +151,118 @@ class Photometer:
         priority = np.abs(change) / np.sqrt(variance + (self._tolerance / curves.sharpness.mean()) ** 2)
         priority[(points.rows["variable"] | points.rows["transient"]) & seen] = np.inf
         active = np.argsort(-priority)[: min(np.count_nonzero(priority > LIKELY), 8 * MOST_STARS)]
+        left = residual
         if len(active):
             changing = Windows(windows.positions[active], windows.reach, windows.shape)
-            coupled = _overlaps(psfs[active], psfs[active] * weights[active], changing.corners)
+            own, weights = psfs[active], changing.cut(weight)
+            coupled = _overlaps(own, own * weights, changing.corners)
             covariance = np.linalg.inv(coupled + 1e-6 * np.diag(coupled.diagonal()))
             solved = covariance @ (change[active] * normal[active])
-            changes = windows.cut(changing.paste(psfs[active] * solved[:, None, None]))
-            left = left - changes
-            change = _matched_sums(psfs, weights, left, left)[2] * response
-        shift, (curvature, spilled, spread, scatter, excess) = _shapes(
-            psfs, weights, left, change, self._tolerance
+            left = changing.paste(own * -solved[:, None, None], residual.copy())
+        shift, (change, curvature, spilled, spread, scatter, excess) = _shapes(
+            psfs, windows.corners, weight, left, response, self._tolerance
         )
         sound = seen.copy()
         if len(active):
             change[active], variance[active] = solved, covariance.diagonal()
-            tolerant = weights[active] / (1 + weights[active] * self._tolerance[active, None, None] ** 2)
-            explained = _sums(tolerant * changes[active], changes[active])
+            changes = changing.cut(residual) - changing.cut(left)
+            tolerant = weights / (1 + weights * self._tolerance[active, None, None] ** 2)
+            explained = _sums(tolerant * changes, changes)
             noise = np.sqrt(2 * np.count_nonzero(tolerant, axis=(1, 2)))
             sound[active] &= excess[active] < 4 * noise + _UNEXPLAINED * explained
-            residual = residual - changing.paste(psfs[active] * (solved * sound[active])[:, None, None])
+            if not sound[active].all():
+                left = changing.paste(own * -(solved * sound[active])[:, None, None], residual.copy())
         curves.change[:, frame] = points.changes[:, frame] + change
         curves.error[:, frame], curves.sound[:, frame] = np.sqrt(variance), sound
         curves.shift[:, frame], curves.misfit[:, frame] = shift, scatter * response
         curves.shift_error[:, frame] = np.where(seen, curvature**-0.5, np.inf)
         curves.spilled[:, frame], curves.spilled_error[:, frame] = spilled, np.where(seen, spread, np.inf)
-        return residual.astype(np.float32, copy=False)
+        return left
 
 
 @native
-def _matched_sums(psfs: np.ndarray, weights: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return each PSF's weighted square, its plain square on usable pixels, and its weighted products."""
-    sums, zero = np.empty((4, len(psfs))), np.float32(0)
+def _flat_windows(count: int, side: int) -> np.ndarray:
+    """Return room for some windows, with so many zeros after each that no loop ends in single pixels."""
+    return np.zeros((count, (side * side + 5 * LANES) // (4 * LANES) * 4 * LANES), np.float32)
+
+
+@native
+def _matched_sums(
+    psfs: np.ndarray,
+    corners: np.ndarray,
+    weights: np.ndarray,
+    residuals: np.ndarray,
+    homes: np.ndarray,
+    models: np.ndarray,
+) -> np.ndarray:
+    """Return five rows, for PSFs in the windows at some corners of a frame.
+
+    They are each PSF's weighted square, its plain square on usable pixels, its weighted products with the
+    residual and with the model in the window at its home, and the weight at its centre.
+    """
+    sums, zero, side = np.empty((5, len(psfs))), np.float32(0), psfs.shape[1]
+    room = _flat_windows(4, side)
+    psf, weight, residual, model = room[0], room[1], room[2], room[3]
     for n in range(len(psfs)):
-        psf, weight, one, other = psfs[n].ravel(), weights[n].ravel(), first[n].ravel(), second[n].ravel()
-        normal = covered = with_first = with_second = zero
+        _copy(psfs[n].ravel(), psf)
+        cut_window(weights, corners[n, 0], corners[n, 1], side, weight)
+        cut_window(residuals, corners[n, 0], corners[n, 1], side, residual)
+        cut_window(models, homes[n, 0], homes[n, 1], side, model)
+        normal = covered = asked = light = zero
         for i in range(len(psf)):
             matched, square = psf[i] * weight[i], psf[i] * psf[i]
             normal, covered = normal + matched * psf[i], covered + (square if weight[i] > 0 else zero)
-            with_first, with_second = with_first + matched * one[i], with_second + matched * other[i]
-        sums[0, n], sums[1, n], sums[2, n], sums[3, n] = normal, covered, with_first, with_second
+            asked, light = asked + matched * residual[i], light + matched * model[i]
+        sums[0, n], sums[1, n], sums[2, n], sums[3, n] = normal, covered, asked, light
+        sums[4, n] = weight[side * side // 2]
     return sums
 
 
 @native
-def _shapes(
-    psfs: np.ndarray, weights: np.ndarray, left: np.ndarray, change: np.ndarray, tolerance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fit the PSF's slopes to each window's residual, less a change of its flux.
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(len(source)):
+        target[i] = source[i]
 
-    Returns their amounts, and five rows. The first is the weight of either. The others are of what remains:
-    its sum as a flux, with its error; its square as a fit of the flux weighs it; and its excess chi-squared.
+
+@native
+def _shapes(
+    psfs: np.ndarray,
+    corners: np.ndarray,
+    weights: np.ndarray,
+    left: np.ndarray,
+    response: np.ndarray,
+    tolerance: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a change of flux to each window of a residual, given its variance, and then the PSF's slopes.
+
+    Returns the slopes' amounts, and six rows. The first two are the change and the weight of either slope. The
+    others are of what remains: its sum as a flux, with its error; its square as a fit of the flux weighs it;
+    and its excess chi-squared.
     """
     count, side = len(psfs), psfs.shape[1]
-    shift, figures = np.zeros((count, 2)), np.zeros((5, count))
+    shift, figures = np.zeros((count, 2)), np.zeros((6, count))
     area, zero, one = side * side, np.float32(0), np.float32(1)
-    inner, along_x, along_y = (
-        np.zeros(area, np.float32),
-        np.zeros(area, np.float32),
-        np.zeros(area, np.float32),
-    )
+    room = _flat_windows(6, side)
+    psf, weight, residual, inner, along_x, along_y = room[0], room[1], room[2], room[3], room[4], room[5]
     for j in range(2, side - 2):
         inner[j * side + 2 : (j + 1) * side - 2] = 1 / 12
     beside, above, eight = np.uint64(1), np.uint64(side), np.float32(8)
     # Flat windows and single precision let these loops take several pixels at a time.
     for n in range(count):
-        psf, weight, residual = psfs[n].ravel(), weights[n].ravel(), left[n].ravel()
-        flux, allowance = np.float32(change[n]), np.float32(tolerance[n] ** 2)
+        _copy(psfs[n].ravel(), psf)
+        cut_window(weights, corners[n, 0], corners[n, 1], side, weight)
+        cut_window(left, corners[n, 0], corners[n, 1], side, residual)
+        asked = zero
+        for i in range(len(psf)):
+            asked += psf[i] * weight[i] * residual[i]
+        figures[0, n] = asked * response[n]
+        flux, allowance = np.float32(figures[0, n]), np.float32(tolerance[n] ** 2)
         for slope, step in ((along_x, beside), (along_y, above)):
             for k in range(np.uint64(2 * side), np.uint64(area - 2 * side)):
                 near, far = psf[k - step] - psf[k + step], psf[k - step - step] - psf[k + step + step]
                 slope[k] = inner[k] * (eight * near - far)
         xx = xy = yy = asked_x = asked_y = zero
-        for i in range(area):
+        for i in range(len(psf)):
             x, y, w = along_x[i], along_y[i], weight[i]
             weighted = w * (residual[i] - flux * psf[i])
             xx, xy, yy = xx + w * x * x, xy + w * x * y, yy + w * y * y
@@ -230,15 +273,15 @@ def _shapes(
         dy = np.float32((a * asked_y - b * asked_x) / determinant)
         total = variance = scatter = excess = zero
         light = np.float32(1e-30)
-        for i in range(area):
+        for i in range(len(psf)):
             w, seen = weight[i], one if weight[i] > 0 else zero
             rest = seen * (residual[i] - flux * psf[i] - dx * along_x[i] - dy * along_y[i])
             total, variance, light = total + rest, variance + seen / (w + (one - seen)), light + seen * psf[i]
             scatter += (w * psf[i] * rest) * (w * psf[i] * rest)
             excess += w * rest * rest / (one + w * allowance) - seen
-        shift[n, 0], shift[n, 1], figures[0, n] = dx, dy, 2 * determinant / (a + c)
-        figures[1, n], figures[2, n] = total / light, np.sqrt(variance) / abs(light)
-        figures[3, n], figures[4, n] = scatter, excess
+        shift[n, 0], shift[n, 1], figures[1, n] = dx, dy, 2 * determinant / (a + c)
+        figures[2, n], figures[3, n] = total / light, np.sqrt(variance) / abs(light)
+        figures[4, n], figures[5, n] = scatter, excess
     return shift, figures
 
 

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 import scipy.stats
 
 from ..model.points import Points
 from ..model.significance import FALSE_ALARM, FEWEST_STARS, LIKELY, STEADY
+from ..operators.medians import median_where
 from .photometry import Curves
 
 _FRAMES_FOR_TREND = 10, 30, 60
@@ -36,37 +38,40 @@ def measure_scatter(curves: Curves, is_variable: np.ndarray) -> Scatter:
     nothing = Scatter(np.zeros(frames), np.zeros(frames), np.ones(frames))
     usable = curves.sound & (curves.light > 1e-3 * curves.error)
     light = np.where(usable, curves.light, 1)
-    noise, ratio = (
-        np.ma.array(np.where(usable, part / light, 1), mask=~usable) for part in (curves.error, curves.change)
-    )
+    noise, ratio = (np.where(usable, part / light, 1) for part in (curves.error, curves.change))
     # A blend counts once: the images of a lensed quasar vary together, and are no measure of the air.
-    typical = np.where(curves.apart, np.ma.median(noise, axis=1).filled(np.inf), np.inf)
+    typical = np.where(curves.apart, median_where(noise, usable, 1, np.inf), np.inf)
     bright = np.argsort(typical)[: np.clip(np.count_nonzero(typical < 3 * STEADY), 0, 100)]
     if len(bright) < FEWEST_STARS or frames < 2:
         return nothing
-    ratio = ratio - np.ma.median(ratio, axis=1)[:, None]
-    gain = np.ma.median(ratio[bright], axis=0).filled(0)
+    ratio = ratio - median_where(ratio, usable, 1)[:, None]
+    gain = median_where(ratio[bright], usable[bright], 0)
     # A few variables also have a median, but they do not follow it.
-    chi2 = ((ratio - gain)[bright] ** 2 / (noise[bright] ** 2 + (2 * STEADY) ** 2)).mean(axis=1)
-    steady = bright[chi2.filled(np.inf) < 3]
+    chi2 = (ratio - gain)[bright] ** 2 / (noise[bright] ** 2 + (2 * STEADY) ** 2)
+    steady = bright[weighted_mean(chi2, usable[bright]) < 3]
     if len(steady) < max(FEWEST_STARS, 0.5 * len(bright) + 0.5) and len(bright) < 20:
         return nothing
     standards = steady if 2 * len(steady) > len(bright) else bright
-    shares = 1 / (noise[standards] ** 2 + STEADY**2)
+    shares = usable[standards] / (noise[standards] ** 2 + STEADY**2)
     scores = (ratio[standards] - gain) * np.sqrt(shares)
     shares = shares / np.maximum(np.abs(scores) / 2, 1) ** 2
-    gain = ((ratio[standards] * shares).sum(axis=0) / shares.sum(axis=0)).filled(0)
-    gain *= np.ma.count(shares, axis=0) >= FEWEST_STARS
+    gain = weighted_mean(ratio[standards].T, shares.T) * (usable[standards].sum(axis=0) >= FEWEST_STARS)
     if len(standards) < 2 * FEWEST_STARS:
         return nothing._replace(gain=gain)
-    deviation = np.abs(ratio - gain) / scipy.stats.norm.ppf(0.75)
+    deviation = np.abs(ratio - gain) / scipy.special.ndtri(0.75)
     # With enough stars each frame has a floor of its own: a trailed or ill-modelled one then counts less.
     floors, columns = np.append(0, np.geomspace(1e-3, 0.5, 28)), frames if len(standards) >= 40 else 1
     scaled = deviation[standards] / np.hypot(noise[standards], floors[:, None, None])
-    medians = np.ma.median(scaled.reshape(len(floors), -1, columns), axis=1).filled(0)
+    medians = median_where(
+        scaled.reshape(len(floors), -1, columns), usable[standards].reshape(-1, columns), 1
+    )
     floor = floors[np.minimum((medians > 1.1).sum(axis=0), len(floors) - 1)] * np.ones(frames)
-    scores = (deviation / np.hypot(noise, floor))[~is_variable | np.isin(range(len(noise)), standards)]
-    excess = np.ma.median(scores, axis=0).filled(1) if len(scores) >= 100 else np.ma.median(scores)
+    is_steady = ~is_variable | np.isin(range(len(noise)), standards)
+    columns = frames if is_steady.sum() >= 100 else 1
+    scores, counted = (
+        part[is_steady].reshape(-1, columns) for part in (deviation / np.hypot(noise, floor), usable)
+    )
+    excess = median_where(scores, counted, 0, 1)
     return Scatter(gain, floor, np.where(excess > 1.1, excess, 1) * np.ones(frames))
 
 
@@ -102,13 +107,13 @@ def varies(curves: Curves, scatter: Scatter, is_point: np.ndarray, is_source: np
     # A change that follows the seeing is a host's, a neighbour's or a saturated core's.
     seeing = np.vander(scipy.stats.rankdata(curves.sharpness) / len(curves.sharpness) - 0.5, 4, True)
     seeing = seeing[:, : np.searchsorted(_FRAMES_FOR_TREND, len(seeing), "right") + 1]
-    normal = np.einsum("pf,fi,fj->pij", weight, seeing, seeing)
+    normal = np.tensordot(weight, seeing[:, :, None] * seeing[:, None], 1)
     trend = np.linalg.pinv(normal, hermitian=True) @ ((weight * change) @ seeing)[..., None]
     chi2 = weight * (change - trend[..., 0] @ seeing.T) ** 2
     limit = scipy.stats.chi2.isf(FALSE_ALARM, np.maximum(count - 1, 1))
     # With hundreds of frames, errors a little too small would pass the first test alone.
     limit = np.maximum(limit, np.minimum(2.0 * count, count + 150))
-    level = np.ma.median(np.ma.array(change, mask=weight == 0), axis=1).filled(0)
+    level = median_where(change, weight != 0, 1)
     beyond = np.count_nonzero(weight * (change - level[:, None]) ** 2 > 4.0**2, axis=1)
     # What shows in one frame alone is moving or is a flaw, unless it is centred on a compact source.
     largest = np.arange(len(chi2)), chi2.argmax(axis=1)

@@ -36,9 +36,7 @@ class Revision(NamedTuple):
     """Rows of x and y at which points have come, gone or moved."""
 
 
-def sweep(
-    draft: Draft, probes: Points, changes: ChangeMap | None = None, watched: Sequence[Region] = ()
-) -> tuple[DeepImage, Curves]:
+def sweep(draft: Draft, probes: Points, watched: Sequence[Region] = ()) -> tuple[DeepImage, Curves]:
     """Go through all frames once, and measure light curves at some points."""
     likelihood, data = draft.likelihood, draft.likelihood.data
     mean, photometer = SharpMean(data), Photometer(likelihood, probes)
@@ -46,8 +44,6 @@ def sweep(
     for frame, prediction, residual, weight in likelihood.residuals(draft.sky.total):
         steady = photometer.measure(frame, prediction, residual, weight)
         blurred += mean.shares[frame] * prediction
-        if changes is not None:
-            changes.add(residual, weight)
         for region, image in zip(watched, [data.image(frame)] * len(watched) if watched else (), strict=True):
             region.add(image, residual, steady, weight)
         if len(data) > 1:
@@ -67,24 +63,19 @@ def fit_visits(draft: Draft, options: SolverOptions, is_calibrated: bool, seeks_
     data, width = likelihood.data, likelihood.data.mean_psf.widths[0]
 
     others = draft.guess.others.positions[_distances(draft.guess.others.positions, points) > width]
-    changes = ChangeMap(draft.guess.typical, width) if is_calibrated and len(data) > 2 else None
-    deep, curves = sweep(draft, probes := points + Points.at(others, len(data)), changes)
-    if changes is not None and len((found := changes.result(data.coverage[0]))[0]):
+    peaks, watched = Points.none(len(data)), []
+    if is_calibrated and len(data) > 2 and len((found := _changes(draft))[0]):
         # What changes is placed better than the source that it may lie on.
         peaks = Points.at(found[0][_distances(found[0], points) > width], len(data))
-        others, watched = (
-            others[_distances(others, peaks) > 2 * width],
-            regions(*found, width) if seeks_movers else [],
-        )
-        deep, curves = sweep(draft, probes := points + Points.at(others, len(data)) + peaks, None, watched)
-        movers = [mover for region in watched if (mover := region.mover(data, points, points + peaks))]
-        # At an edge, what the frames see of a source beyond it changes with their seeing.
-        if movers := [
-            m for m in movers if Windows(m.point.positions, 0, data.shape).cut(draft.guess.settled)
-        ]:
-            draft = _with_movers(draft, movers, options)
-            places = np.vstack([mover.point.positions + mover.point.offsets[0] for mover in movers])
-            return Revision(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
+        others = others[_distances(others, peaks) > 2 * width]
+        watched = regions(*found, width) if seeks_movers else []
+    deep, curves = sweep(draft, probes := points + Points.at(others, len(data)) + peaks, watched)
+    movers = [mover for region in watched if (mover := region.mover(data, points, points + peaks))]
+    # At an edge, what the frames see of a source beyond it changes with their seeing.
+    if movers := [m for m in movers if Windows(m.point.positions, 0, data.shape).cut(draft.guess.settled)]:
+        draft = _with_movers(draft, movers, options)
+        places = np.vstack([mover.point.positions + mover.point.offsets[0] for mover in movers])
+        return Revision(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
     is_peak = np.arange(len(probes)) >= len(points) + len(others)
     is_new = np.arange(len(probes)) >= len(points)
     scatter = variability.measure_scatter(curves, probes.rows["variable"] | is_peak)
@@ -130,6 +121,15 @@ def fit_visits(draft: Draft, options: SolverOptions, is_calibrated: bool, seeks_
         must_refit,
         fitted.positions[is_other & keep],
     )
+
+
+def _changes(draft: Draft) -> tuple[np.ndarray, np.ndarray]:
+    """Return `ChangeMap.result` for a draft's residuals."""
+    data = draft.likelihood.data
+    changes = ChangeMap(draft.guess.typical, data.mean_psf.widths[0])
+    for _, _, residual, weight in draft.likelihood.residuals(draft.sky.total):
+        changes.add(residual, weight)
+    return changes.result(data.coverage[0])
 
 
 def _distances(places: np.ndarray, points: Points) -> np.ndarray:

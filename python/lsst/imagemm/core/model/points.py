@@ -148,9 +148,9 @@ class Points:
 
         The light that all frames share says nothing of a transient, or of a point that leaves its own image.
         """
-        return self.rows["transient"] | (
-            np.square(self.offsets).sum(axis=2).max(axis=1, initial=0) > width**2
-        )
+        held, is_moving = self.rows["transient"].copy(), self.rows["moving"]
+        held[is_moving] |= np.square(self.offsets[is_moving]).sum(axis=2).max(axis=1, initial=0) > width**2
+        return held
 
 
 def draw(points: Points, shape: tuple[int, int], factor: int, sigma: float) -> np.ndarray:

@@ -20,6 +20,7 @@ import scipy.spatial
 from ..lanes import LANES, load, spread, store, total
 from ..native import native
 from ..operators.filters import largest_nearby
+from ..operators.windows import Windows
 from .likelihood import Likelihood
 from .points import Points
 from .psf import POINT_ERROR
@@ -118,7 +119,10 @@ def _tap_fitter(factor: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _taps(offsets: np.ndarray, factor: int, sigma: float) -> np.ndarray:
     frequency, fitters = _tap_fitter(factor, sigma)
-    phases = np.exp(-2j * np.pi * np.outer(offsets, frequency))
+    # The frequencies are evenly spaced, so each phase is the last one turned further.
+    phases = np.exp(-2j * np.pi * np.diff(frequency[:2]) * offsets)[:, None].repeat(len(frequency), 1)
+    phases[:, 0] = np.exp(-2j * np.pi * frequency[0] * offsets)
+    phases = phases.cumprod(axis=1)
     return (phases @ fitters.reshape(4 * _TAPS, -1).T).real.reshape(-1, 4, _TAPS).astype(np.float32)
 
 
@@ -189,11 +193,10 @@ class Terms:
         templates = templates.astype(np.float32)
         products = (templates[:, None] * templates).reshape(len(_POWERS) ** 2, -1).T
         centers = np.rint((self._points.positions + 0.5) * self._factor - 0.5).astype(int)
-        blocks = np.empty((len(centers), products.shape[1]))
+        blocks, wrapped = np.empty((len(centers), products.shape[1])), np.pad(weight, reach, "wrap")
         for first in range(0, len(centers), 128):
-            x, y = (centers[first : first + 128, axis, None] + lags for axis in (0, 1))
-            windows = weight[(y % weight.shape[0])[:, :, None], (x % weight.shape[1])[:, None, :]]
-            blocks[first : first + 128] = windows.reshape(len(x), -1) @ products
+            windows = Windows(centers[first : first + 128] % weight.shape[::-1] + reach, reach, wrapped.shape)
+            blocks[first : first + 128] = windows.cut(wrapped).reshape(-1, len(products)) @ products
         return blocks.reshape(-1, len(_POWERS), len(_POWERS))
 
     def steps(self, curvature: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..operators.medians import median_of
 from .scatter import measure_scatter
 
 _BLOCK = 64
@@ -44,9 +45,9 @@ def condition(image: np.ndarray, weight: np.ndarray, scale: float | None = None)
 def typical_weight(weight: np.ndarray) -> float:
     """Return the median of the positive weights, or zero if there are none."""
     for stride in (max(1, min(weight.shape) // 48), 1):
-        sample = weight[::stride, ::stride]
-        if (sample > 0).any():
-            return float(np.median(sample[sample > 0]))
+        sample = weight[::stride, ::stride].ravel()
+        if (sample := sample[sample > 0]).size:
+            return median_of(sample)
     return 0.0
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from ..lanes import LANES, store, weighted_sum, whole
 from ..native import native
 
 
@@ -34,24 +35,27 @@ def smoothed(image: np.ndarray, sigma: float, mode: Any = "symmetric", truncate:
     reach = int(truncate * sigma + 0.5)
     taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / max(sigma, 1e-3)))
     padded = np.pad(np.ascontiguousarray(image, np.float32), reach, mode)
-    return _filtered(padded, (taps / taps.sum()).astype(np.float32))
+    return filtered(padded, (taps / taps.sum()).astype(np.float32))
 
 
 @native
-def _filtered(padded: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    result = np.zeros((len(padded) + 1 - len(taps), padded.shape[1] + 1 - len(taps)), np.float32)
-    line = np.empty(padded.shape[1], np.float32)
-    for y in range(len(result)):
-        line[:], out = 0, result[y]
-        for j in range(len(taps)):
-            tap, part = taps[j], padded[y + j]
-            for x in range(len(line)):
-                line[x] += tap * part[x]
-        for i in range(len(taps)):
-            tap, part = taps[i], line[i:]
-            for x in range(len(out)):
-                out[x] += tap * part[x]
-    return result
+def filtered(padded: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Return the part of a float32 image that some taps, along both axes, can be applied to."""
+    (height, width), count = padded.shape, len(taps)
+    rows, columns = height + 1 - count, width + 1 - count
+    result, line = np.empty(rows * columns + LANES, np.float32), np.zeros(whole(columns) + count, np.float32)
+    for y in range(rows):
+        # The last vector overlaps the one before it, so that nothing is read past the image.
+        for x in range(0, width * (width >= LANES), LANES):
+            left = min(x, width - LANES)
+            store(line, left, weighted_sum(padded, y * width + left, width, taps, count))
+        for x in range(width * (width < LANES)):
+            line[x] = 0
+            for n in range(count):
+                line[x] += taps[n] * padded[y + n, x]
+        for x in range(0, columns, LANES):
+            store(result, y * columns + x, weighted_sum(line, x, 1, taps, count))
+    return result[:-LANES].reshape(rows, columns)
 
 
 def convolved(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ swapped before and after.
 import numpy as np
 from numba.extending import register_jitable
 
-from ..lanes import LANES, aligned, load, spread, store, transpose
+from ..lanes import LANES, aligned, load, spread, store, transpose, whole
 from ..native import native
 from .butterflies import POINT, Plan, plan, transform
 
@@ -22,7 +22,7 @@ class Fourier:
     """The transforms of one grid. Spectra come in stacks, which are indexed (spectrum, value)."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._plans, self._size = (plan(shape[0]), plan(shape[1])), 2 * _whole(shape[0]) * _whole(shape[1])
+        self._plans, self._size = (plan(shape[0]), plan(shape[1])), 2 * whole(shape[0]) * whole(shape[1])
 
     def zeros(self, count: int) -> np.ndarray:
         """Return a stack of empty spectra."""
@@ -59,7 +59,7 @@ class Filter:
     def __init__(self, amplitude: np.ndarray) -> None:
         rows, columns = amplitude.shape
         self._plans, scale = (plan(rows), plan(2 * columns - 2)), 1 / (4 * rows * (columns - 1))
-        self._gains = np.zeros((rows, _whole(columns)), np.float32)
+        self._gains = np.zeros((rows, whole(columns)), np.float32)
         np.multiply(amplitude, np.float32(scale), out=self._gains[:, :columns])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
@@ -70,14 +70,8 @@ class Filter:
 
 
 @register_jitable
-def _whole(length: int) -> int:
-    """Round up to whole strips."""
-    return -(-length // LANES) * LANES
-
-
-@register_jitable
 def _strip(line: Plan) -> np.ndarray:
-    strip = aligned(_whole(len(line.twiddles) // 2) * POINT)
+    strip = aligned(whole(len(line.twiddles) // 2) * POINT)
     strip[:] = 0
     return strip
 
@@ -130,7 +124,7 @@ _SQUARE = LANES * POINT
 @native
 def _forward(pair: np.ndarray, down: Plan, across: Plan, factors: np.ndarray, totals: np.ndarray) -> None:
     row, row_waves, column, column_waves = _strip(across), _strip(across), _strip(down), _strip(down)
-    count, filled = len(row) // _SQUARE, _whole(pair.shape[1]) * POINT
+    count, filled = len(row) // _SQUARE, whole(pair.shape[1]) * POINT
     between = aligned(count * filled)
     for top in range(0, pair.shape[1], LANES):
         for part in range(2):
@@ -158,7 +152,7 @@ def _forward(pair: np.ndarray, down: Plan, across: Plan, factors: np.ndarray, to
 @native
 def _backward(factors: np.ndarray, spectra: np.ndarray, down: Plan, across: Plan, pair: np.ndarray) -> None:
     row, column_waves, column = _strip(across), _strip(down), _strip(down)
-    count, wanted = len(row) // _SQUARE, _whole(pair.shape[1]) // LANES
+    count, wanted = len(row) // _SQUARE, whole(pair.shape[1]) // LANES
     between = aligned(wanted * len(row))
     for strip in range(count):
         for at in range(0, len(column), POINT):
@@ -185,7 +179,7 @@ def _filter(image: np.ndarray, gains: np.ndarray, down: Plan, across: Plan, resu
     """Two strips of rows are transformed as one. Each of their spectra is known from its half."""
     (height, width), count = image.shape, gains.shape[1] // LANES
     row, waves, lower, column = _strip(across), _strip(across), _strip(across), _strip(down)
-    stride = (_whole(height) + LANES) * POINT
+    stride = (whole(height) + LANES) * POINT
     between = aligned(count * stride)
     for top in range(0, height, 2 * LANES):
         for part in range(2):

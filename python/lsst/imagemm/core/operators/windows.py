@@ -1,29 +1,40 @@
 """Small windows around many sub-pixel positions: the pixels in them, and stamps moved to their centres."""
 
 import functools
+import math
 
 import numpy as np
 
+from ..lanes import LANES, aligned, load, spread, store, weighted_sum, whole
 from ..native import native
 from .kernels import resized
 
 _LANCZOS_ORDER = 6
+_TAPS = 2 * _LANCZOS_ORDER + 1
+
+
+@native
+def cut_window(image: np.ndarray, left: int, bottom: int, side: int, flat: np.ndarray) -> None:
+    """Copy a square of a float32 image, with zeros past its edge. The `LANES` values after it become zero."""
+    height, width = image.shape
+    if 0 <= left <= width - whole(side) and 0 <= bottom <= height - side:
+        for j in range(side):
+            for i in range(0, side, LANES):
+                store(flat, j * side + i, load(image, (bottom + j) * width + left + i))
+    else:
+        flat[: side * side] = 0
+        for j in range(max(-bottom, 0), min(side, height - bottom)):
+            for i in range(max(-left, 0), min(side, width - left)):
+                flat[np.uint64(j * side + i)] = image[np.uint64(bottom + j), np.uint64(left + i)]
+    store(flat, side * side, spread(0))
 
 
 @native
 def _cut(image: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
-    windows = np.zeros((len(corners), side, side), image.dtype)
-    flat, pixels = windows.ravel(), image.ravel()
+    flat = np.empty(len(corners) * side * side + LANES, np.float32)
     for index in range(len(corners)):
-        left, bottom = corners[index, 0], corners[index, 1]
-        first, last = max(-left, 0), min(side, image.shape[1] - left)
-        # Unsigned indices need no check for counting from the end.
-        for j in range(max(-bottom, 0), min(side, image.shape[0] - bottom) if first < last else 0):
-            into = np.uint64((index * side + j) * side + first)
-            source = np.uint64((bottom + j) * image.shape[1] + left + first)
-            for i in range(np.uint64(last - first)):
-                flat[into + i] = pixels[source + i]
-    return windows
+        cut_window(image, corners[index, 0], corners[index, 1], side, flat[index * side * side :])
+    return flat[:-LANES].reshape(len(corners), side, side)
 
 
 @native
@@ -43,39 +54,56 @@ def add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> No
 
 
 @native
-def _shifted(parts: np.ndarray, amounts: np.ndarray, taps: np.ndarray, side: int) -> np.ndarray:
-    """Mix flat squares for each window, and filter the mix by its taps in x and y.
+def _lanczos(positions: np.ndarray) -> np.ndarray:
+    """Return the taps that move a stamp by each x and y's fraction of a pixel."""
+    taps, line = np.empty((len(positions), 2, _TAPS), np.float32), np.empty(_TAPS)
+    for index in range(len(positions)):
+        for axis in range(2):
+            fraction = positions[index, axis] - np.rint(positions[index, axis])
+            # The sine of the narrow lobes only changes its sign from tap to tap, and their sum divides it out.
+            for tap in range(_TAPS):
+                lag = _LANCZOS_ORDER - tap - fraction
+                wide = np.sin(np.pi * lag / _LANCZOS_ORDER) * (abs(lag) < _LANCZOS_ORDER)
+                line[tap] = (-1) ** tap * wide / lag**2 if abs(fraction) > 1e-9 else tap == _LANCZOS_ORDER
+            total = line.sum()
+            for tap in range(_TAPS):
+                taps[index, axis, tap] = line[tap] / total
+    return taps
 
-    The squares have a margin for the taps. Without ``amounts``, each window has a square of its own.
+
+@native
+def _shifted(parts: np.ndarray, amounts: np.ndarray, taps: np.ndarray, side: int) -> np.ndarray:
+    """Mix squares for each window, and filter the mix by its taps in x and y.
+
+    The squares have a margin for the taps, and rows of whole vectors.
+    Without ``amounts``, each window has a square of its own.
     """
-    stride, result = side + 2 * _LANCZOS_ORDER, np.empty((len(taps), side, side), np.float32)
-    mix, down = np.empty(stride**2, np.float32), np.zeros(side * stride + 2 * _LANCZOS_ORDER, np.float32)
-    across, step = np.empty(side * stride, np.float32), np.uint64(stride)
+    count, stride, width = parts.shape
+    result = np.empty(len(taps) * side * side + LANES, np.float32)
+    mix, down = aligned(stride * width), aligned(side * width + 2 * LANES)
+    down[:] = 0
     for index in range(len(taps)):
-        square, along_x, along_y = parts[index if len(amounts) == 0 else 0], taps[index, 0], taps[index, 1]
-        if len(amounts):
+        square, scale = parts[0 if len(amounts) else index].ravel(), np.float32(1)
+        if len(amounts) and count == 1:
+            scale = amounts[index, 0]
+        elif len(amounts):
             square = mix
-            square[:] = 0
-            for term in range(len(parts)):
-                amount, part = amounts[index, term], parts[term]
-                for n in range(len(square)):
-                    square[n] += amount * part[n]
-        # Whole squares make long loops, which run several pixels at a time.
-        for n in range(side * stride):
-            total = np.float32(0)
-            for tap in range(2 * _LANCZOS_ORDER + 1):
-                total += along_y[tap] * square[np.uint64(n) + np.uint64(tap) * step]
-            down[n] = total
-        for n in range(side * stride):
-            total = np.float32(0)
-            for tap in range(2 * _LANCZOS_ORDER + 1):
-                total += along_x[tap] * down[np.uint64(n + tap)]
-            across[n] = total
+            for at in range(0, len(mix), LANES):
+                light = spread(0)
+                for term in range(count):
+                    light = light + spread(amounts[index, term]) * load(parts, term * len(mix) + at)
+                store(mix, at, light)
+        along_x, along_y = taps[index, 0], taps[index, 1]
+        for at in range(0, side * width, LANES):
+            store(down, at, spread(scale) * weighted_sum(square, at, width, along_y, _TAPS))
         for j in range(side):
-            line, row = result[index, j], across[j * stride :]
-            for i in range(side):
-                line[i] = row[i]
-    return result
+            for i in range(0, side, LANES):
+                store(
+                    result,
+                    (index * side + j) * side + i,
+                    weighted_sum(down, j * width + i, 1, along_x, _TAPS),
+                )
+    return result[:-LANES].reshape(len(taps), side, side)
 
 
 class Windows:
@@ -86,8 +114,9 @@ class Windows:
         self.corners = np.ascontiguousarray(np.rint(positions).astype(int) - reach)
 
     def cut(self, image: np.ndarray) -> np.ndarray:
-        """Return the windows of an image, with zeros past its edge."""
-        return _cut(np.ascontiguousarray(image), self.corners, 2 * self.reach + 1)
+        """Return the windows of an image, to single precision, with zeros past its edge."""
+        windows = _cut(np.ascontiguousarray(image, np.float32), self.corners, 2 * self.reach + 1)
+        return windows.astype(image.dtype, copy=False)
 
     def paste(self, windows: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
         """Add some windows to an image, or to a blank one, and return it."""
@@ -97,10 +126,7 @@ class Windows:
 
     @functools.cached_property
     def _taps(self) -> np.ndarray:
-        fraction = (self.positions - np.rint(self.positions))[..., None]
-        lags = np.arange(_LANCZOS_ORDER, -_LANCZOS_ORDER - 1, -1) - fraction
-        taps = np.sinc(lags) * np.sinc(lags / _LANCZOS_ORDER) * (np.abs(lags) < _LANCZOS_ORDER)
-        return np.ascontiguousarray(taps / taps.sum(axis=-1, keepdims=True), np.float32)
+        return _lanczos(np.ascontiguousarray(self.positions, float))
 
     def place(self, stamps: np.ndarray) -> np.ndarray:
         """Return a square, odd-sided stamp, or one for each window, centred on each position."""
@@ -111,6 +137,7 @@ class Windows:
     def mix(self, stacks: list[np.ndarray], amounts: np.ndarray) -> np.ndarray:
         """Work like `place`, on each window's row of ``amounts`` times the stamps of some stacks."""
         reach = self.reach + _LANCZOS_ORDER
-        parts = np.concatenate([resized(stack, reach) for stack in stacks], dtype=np.float32)
-        parts, amounts = parts.reshape(-1, (2 * reach + 1) ** 2), np.ascontiguousarray(amounts, np.float32)
-        return _shifted(np.ascontiguousarray(parts), amounts, self._taps, 2 * self.reach + 1)
+        shape = sum(map(len, stacks)), 2 * reach + 1, whole(2 * reach + 1)
+        (parts := aligned(math.prod(shape)).reshape(shape)).fill(0)
+        np.concatenate([resized(stack, reach) for stack in stacks], out=parts[..., : shape[1]])
+        return _shifted(parts, np.ascontiguousarray(amounts, np.float32), self._taps, 2 * self.reach + 1)

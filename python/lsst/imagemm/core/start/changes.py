@@ -6,7 +6,7 @@ import scipy.stats
 
 from ..model.significance import FALSE_ALARM, MOST_STARS, STEADY
 from ..native import native
-from ..operators.filters import largest_nearby
+from ..operators.filters import filtered, largest_nearby
 
 
 @native
@@ -15,22 +15,14 @@ def _add_scores(
 ) -> None:
     """Add a frame's squared scores to ``sums[0]``, keep the largest in the next, and sum them in the last."""
     (rows, columns), reach = residual.shape, len(taps) // 2
-    white = np.zeros((rows + 2 * reach, columns), np.float32)
+    white = np.zeros((rows + 2 * reach, columns + 2 * reach), np.float32)
     for y in range(rows):
+        line = white[y + reach, reach:]
         for x in range(columns):
-            white[y + reach, x] = residual[y, x] * np.sqrt(weight[y, x])
-    line, score = np.zeros(columns + 2 * reach, np.float32), np.zeros(columns, np.float32)
+            line[x] = residual[y, x] * np.sqrt(weight[y, x])
+    scores = filtered(white, taps)
     for y in range(rows):
-        line[:], score[:] = 0, 0
-        inner, total, largest, signed = line[reach:], sums[0, y], sums[1, y], sums[2, y]
-        for j in range(len(taps)):
-            tap, part = taps[j], white[y + j]
-            for x in range(columns):
-                inner[x] += tap * part[x]
-        for i in range(len(taps)):
-            tap, part = taps[i], line[i:]
-            for x in range(columns):
-                score[x] += tap * part[x]
+        score, total, largest, signed = scores[y], sums[0, y], sums[1, y], sums[2, y]
         for x in range(columns):
             value = score[x] / np.sqrt(np.float32(1) + weight[y, x] * allowance[y, x])
             value = value if weight[y, x] > 0 else np.float32(0)
