@@ -4,7 +4,8 @@ Each source is the PSF convolved with an elliptical Gaussian, whose second momen
 them may lie a non-negative background of blobs as wide as the PSF, which stands for hosts and arcs.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,9 +90,9 @@ class BlendFitter:
         fitted, cost, left, *figures = _fit(
             self.profile, self.width, *window, sources, loose, shift_errors, to_beat
         )
-        if not np.isfinite(cost):
+        if not math.isfinite(cost):
             raise np.linalg.LinAlgError("The fit left the range of finite numbers.")
-        (flux_error, crowding, host), moments, errors = figures
+        flux_error, crowding, host, moments, errors = figures
         return Blend(fitted, loose, cost, left, flux_error, crowding, moments, errors, host)
 
 
@@ -106,7 +107,7 @@ def _fit(
     loose: np.ndarray,
     shift_errors: np.ndarray,
     to_beat: float,
-) -> tuple[np.ndarray, float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Any, ...]:
     count, pixels, sources = len(start), len(root), start.copy()
     flux_noise = width * np.sqrt(4 * np.pi) / root.max()
     precision, wanted = np.zeros(6 * count), np.zeros(6 * count)
@@ -150,7 +151,7 @@ def _fit(
         _shape(
             sources[s], invert(covariance, 6 * s + XX, 3), precision[6 * s + XX], width, moments[s], errors[s]
         )
-    return sources, cost, left, figures, moments, errors
+    return sources, cost, left, figures[0], figures[1], figures[2], moments, errors
 
 
 @native

@@ -73,13 +73,14 @@ def findings(
 def _as_points(sources: list[Source], known: Points, width: float) -> Points:
     """Return some sources with their measures. Those that were known keep all else that was."""
     found = Points.at(np.zeros((len(sources), 2)), known.changes.shape[1])
-    for index, source in enumerate(sources):
-        if source.origin >= 0:
-            found.rows[index], found.visits[index] = known.rows[source.origin], known.visits[source.origin]
-        row = found.rows[index]
-        row["flux"], row["x"], row["y"], row["crowding"] = *source.parameters[:3], source.crowding
-        if source.measure is not None:
-            row["size"], row["size_err"] = (part[0] * width**2 for part in source.measure[:2])
+    origins, rows = np.array([source.origin for source in sources], int), found.rows
+    kept = origins >= 0
+    rows[kept], found.visits[kept] = known.rows[origins[kept]], known.visits[origins[kept]]
+    rows["flux"], rows["x"], rows["y"] = np.reshape([source.parameters for source in sources], (-1, 6)).T[:3]
+    rows["crowding"] = [source.crowding for source in sources]
+    is_measured = np.array([source.measure is not None for source in sources], bool)
+    sizes = [(measure.moments[0], measure.errors[0]) for source in sources if (measure := source.measure)]
+    rows["size"][is_measured], rows["size_err"][is_measured] = np.reshape(sizes, (-1, 2)).T * width**2
     return found
 
 

@@ -51,9 +51,8 @@ class GroupFitter:
                 heir.origin, heir.certain = lost.origin, True
             blend = self._classify(window, np.delete(blend.sources, idle, axis=0), group)
         # The halves of a faint source could not be shown to be points.
-        may_gain &= blend.sources[:, FLUX].max() > 5 * DETECTED * self._width * np.sqrt(
-            4 * np.pi / weight.max()
-        )
+        faintest = 5 * DETECTED * self._width * math.sqrt(4 * math.pi / weight.max())
+        may_gain = may_gain and max(blend.sources[:, FLUX].tolist()) > faintest
         gained: list[Source] = []
         while may_gain and len(group) < MOST_LINKED and (better := self._extend(window, blend, group)):
             blend, group = better
@@ -86,14 +85,6 @@ class GroupFitter:
         share = min(max(first[FLUX] / (first[FLUX] + second[FLUX] + 1e-30), 0), 1)
         return distance < 2 * CLOSEST and share * (1 - share) * distance**2 / 2 < LENIENT
 
-    def _excess(self, blend: Blend, index: int) -> float:
-        """Return by how many of its errors a source's shape differs from a star's."""
-        measures = zip(blend.moments[index].tolist(), blend.moment_errors[index].tolist(), strict=True)
-        size, *stretch = (moment / math.hypot(error, self._tolerance) for moment, error in measures)
-        # The stretch has two components, so chance alone makes it larger.
-        excess = max(abs(size), math.hypot(*stretch) - math.sqrt(0.5))
-        return np.inf if math.isnan(excess) else excess
-
     def _classify(
         self,
         window: Window,
@@ -105,19 +96,17 @@ class GroupFitter:
         """Fit a group, and free the shape of one source after another until the rest pass for points."""
         loose = np.array([member.loose for member in group]) if loose is None else loose
         shift_errors = np.array([min(member.shift_error, self._width) for member in group])
+        is_certain = np.array([member.certain for member in group])
         while True:
-            for row, member in zip(parameters, group, strict=True):
+            for index, member in enumerate(group):
                 if member.anchor is not None:
-                    row[X : Y + 1] = member.anchor - window.origin[X : Y + 1]
+                    parameters[index, X : Y + 1] = member.anchor - window.origin[X : Y + 1]
             blend = self._fitter.fit(window.data, window.weight, parameters, loose, shift_errors, to_beat)
-            excess = [
-                -np.inf if loose[n] or member.certain else self._excess(blend, n)
-                for n, member in enumerate(group)
-            ]
-            if max(excess) < LIKELY or blend.cost > 2 * to_beat:
+            worst = _least_starlike(blend.moments, blend.moment_errors, loose, is_certain, self._tolerance)
+            if worst < 0 or blend.cost > 2 * to_beat:
                 return blend
             parameters, loose = blend.sources, loose.copy()
-            loose[excess.index(max(excess))] = True
+            loose[worst] = True
 
     def _extend(self, window: Window, blend: Blend, group: list[Source]) -> tuple[Blend, list[Source]] | None:
         """Try one more source, and return the larger group if it fits much better."""
@@ -134,12 +123,13 @@ class GroupFitter:
         self, blend: Blend, weight: np.ndarray, misfit: float
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return first guesses with one more source: a peak of the residual, or the first one in two."""
-        fitter, loose = self._fitter, np.append(blend.loose, False)
+        fitter = self._fitter
         score, level, row, column = _highest_peak(
             blend.residual, weight, fitter.disk, self._smoothing, self._is_linked
         )
         if score < 2.5 * misfit**0.25:
             return []
+        loose = np.append(blend.loose, False)
         peak = 3 * level * 2 * np.pi * self._width**2, column - fitter.reach, row - fitter.reach, 0, 0, 0
         proposals = [(np.concatenate([blend.sources, [peak]]), loose & (np.arange(len(loose)) > 0))]
         first = blend.sources[0]
@@ -153,6 +143,21 @@ class GroupFitter:
             )
             proposals.insert(0, (start, proposals[0][1]))
         return proposals
+
+
+@native
+def _least_starlike(
+    moments: np.ndarray, errors: np.ndarray, loose: np.ndarray, certain: np.ndarray, tolerance: float
+) -> int:
+    """Return the source in doubt whose shape differs from a star's by the most errors; -1 if none does."""
+    worst, most = -1, LIKELY
+    for index in range(len(moments)):
+        size, stretch, skew = moments[index] / np.hypot(errors[index], tolerance)
+        # The stretch has two components, so chance alone makes it larger.
+        excess = np.inf if np.isnan(size) else max(abs(size), math.hypot(stretch, skew) - math.sqrt(0.5))
+        if excess > most and not (loose[index] or certain[index]):
+            worst, most = index, excess
+    return worst
 
 
 @native

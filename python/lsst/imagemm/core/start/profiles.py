@@ -1,10 +1,12 @@
 """A PSF convolved with elliptical Gaussians and moved, drawn from its spectrum."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
+from numba.extending import register_jitable
 
+from ..lanes import LANES, aligned, load, product, spread, store, whole
 from ..native import native
 
 FLUX, X, Y, XX, XY, YY = range(6)
@@ -21,8 +23,11 @@ class Profile(NamedTuple):
     """One PSF's spectrum, and real matrices that take a spectrum to pixels."""
 
     spectrum: np.ndarray
-    ky: np.ndarray
-    kx: np.ndarray
+    """Indexed (ky, sign of ky, real or imaginary part, kx). Both count from zero, and kx in whole vectors."""
+
+    step: float
+    """Between two frequencies."""
+
     window_rows: np.ndarray
     """To a window's rows, followed by their first and second derivatives."""
 
@@ -41,51 +46,78 @@ class Profile(NamedTuple):
         ky, kx = (2 * np.pi * k for k in (scipy.fft.fftfreq(period), scipy.fft.rfftfreq(period)))
         passed = np.abs(spectrum) > _FAINTEST
         highest = max(kx[passed.any(axis=0)].max(), np.abs(ky)[passed.any(axis=1)].max())
-        spectrum = np.ascontiguousarray(spectrum[np.ix_(np.abs(ky) <= highest, kx <= highest)])
-        ky, kx = ky[np.abs(ky) <= highest], kx[kx <= highest]
+        count, k = np.count_nonzero(kx <= highest), kx[kx <= highest]
+        halves = spectrum[np.outer(range(count), [1, -1]), :count]
+        planes = np.zeros((count, 2, 2, whole(count)), np.float32)
+        planes[..., :count] = np.stack([halves.real, halves.imag], axis=2)
 
         def waves(side: int, orders: int) -> tuple[np.ndarray, np.ndarray]:
-            lags = np.arange(side) - side // 2
-            rows, columns = (
-                np.vstack([np.exp(1j * np.outer(lags, k)) * (-1j * k) ** n for n in range(orders)]) / period
-                for k in (ky, kx)
-            )
-            columns = (columns * np.where(kx > 0, 2, 1)).T
-            parts = np.hstack([rows.real, rows.imag]), np.vstack([columns.real, -columns.imag])
-            return np.ascontiguousarray(parts[0], np.float32), np.ascontiguousarray(parts[1], np.float32)
+            phases = np.exp(1j * np.outer(np.arange(side) - side // 2, k)) / period
+            rows = np.vstack([phases * (-1j * k) ** n for n in range(orders)]) * np.where(k > 0, 1, 0.5)
+            columns = aligned(2 * count * whole(len(rows))).reshape(2 * count, -1)
+            columns[:] = np.pad(2 * np.vstack([rows.real.T, -rows.imag.T]), [(0, 0), (0, -len(rows) % LANES)])
+            return rows.astype(np.complex64).view(np.float32), columns
 
         rows, columns = np.nonzero(disk)
         picks = np.array(
-            [(i * side + rows) * 3 * side + j * side + columns for i, j in _DERIVATIVES], np.uint32
+            [(i * side + rows) * whole(3 * side) + j * side + columns for i, j in _DERIVATIVES], np.uint32
         )
-        return cls(spectrum, ky, kx, *waves(side, 3), picks, *waves(period, 1))
+        return cls(planes, float(kx[1]), *waves(side, 3), picks, *waves(period, 1))
+
+
+@register_jitable
+def _blur(exponent: Any) -> Any:
+    """Return exp(-exponent). Sharpening is linear instead: an exponential would blow up a PSF's noise."""
+    one, gain = spread(1), max(spread(0) - exponent, spread(0))
+    # A series for a small part of the exponent, which is then squared up. Kept less 1, it loses no digits.
+    part = max(spread(0) - exponent - gain, spread(-20)) * spread(1 / 32)
+    change = part * (one + part * (spread(1 / 2) + part * (spread(1 / 6) + part * spread(1 / 24))))
+    for _ in range(5):
+        change = change * (spread(2) + change)
+    return one + change + gain
 
 
 @native
-def _image(profile: Profile, source: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Return a source of unit flux, through two of the profile's matrices."""
-    ny, nx = profile.spectrum.shape
-    block, along = np.empty((2 * ny, 2 * nx), np.float32), np.empty(nx, np.complex128)
-    for i in range(nx):
-        along[i] = complex(np.cos(source[X] * profile.kx[i]), -np.sin(source[X] * profile.kx[i]))
-    step = profile.kx[min(1, nx - 1)]
-    ratio = np.exp(-source[XX] * step * step)
-    for j in range(ny):
-        ky = profile.ky[j]
-        down = complex(np.cos(source[Y] * ky), -np.sin(source[Y] * ky))
-        # Along a row the Gaussian is a product of factors that shrink in a constant ratio.
-        gaussian = np.exp(-source[YY] * ky * ky / 2)
-        factor = np.exp(-source[XX] * step * step / 2 - source[XY] * step * ky)
-        for i in range(nx):
-            kx = profile.kx[i]
-            exponent = source[XX] * kx * kx / 2 + source[XY] * kx * ky + source[YY] * ky * ky / 2
-            # Sharpening is linear: an exponential would blow up the PSF model's noise.
-            blur = 1 - exponent if exponent <= 0 else gaussian if gaussian > 1e-17 else 0.0
-            gaussian, factor = gaussian * factor, factor * ratio
-            value = profile.spectrum[j, i] * (down * along[i]) * blur
-            block[j, i] = block[ny + j, nx + i] = value.real
-            block[j, nx + i], block[ny + j, i] = value.imag, -value.imag
-    return np.dot(np.dot(rows, block), columns)
+def _image(
+    profile: Profile, source: np.ndarray, flux: float, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return a source with some flux, through two of the profile's matrices. Its rows are whole vectors."""
+    spectrum, step, (count, _, _, length) = profile.spectrum, profile.step, profile.spectrum.shape
+    along, phase, turn = np.empty((3, length), np.float32), complex(flux), np.exp(-1j * source[X] * step)
+    for i in range(length):
+        along[0, i], along[1, i], along[2, i] = phase.real, phase.imag, i * step
+        phase *= turn
+    # Opposite ky are added for the cosines and subtracted for the sines. Each has real, then imaginary parts.
+    width, phase, turn = whole(2 * count), complex(1), np.exp(-1j * source[Y] * step)
+    block, lines = aligned(2 * count * width + length), np.empty((4, length), np.float32)
+    for j in range(count):
+        ky, cosine, sine = j * step, spread(phase.real), spread(phase.imag)
+        for i in range(0, length, LANES):
+            c, s, kx = load(along, i), load(along, length + i), load(along, 2 * length + i)
+            even, odd = (
+                spread(source[XX] / 2) * kx * kx + spread(source[YY] * ky * ky / 2),
+                spread(source[XY] * ky) * kx,
+            )
+            up, down, at = _blur(even + odd), _blur(even - odd), 4 * j * length + i
+            a, b = up * load(spectrum, at), up * load(spectrum, at + length)
+            p, q = down * load(spectrum, at + 2 * length), down * load(spectrum, at + 3 * length)
+            a, b, p, q = (
+                a * cosine - b * sine,
+                b * cosine + a * sine,
+                p * cosine + q * sine,
+                q * cosine - p * sine,
+            )
+            for part, (real, imag) in enumerate(((a + p, b + q), (q - b, a - p))):
+                store(lines, 2 * part * length + i, real * c - imag * s)
+                store(lines, (2 * part + 1) * length + i, real * s + imag * c)
+        # What spills past a part is zero, and the next one writes over it.
+        for part in range(4):
+            for i in range(0, length, LANES):
+                store(
+                    block, (2 * j + part // 2) * width + part % 2 * count + i, load(lines, part * length + i)
+                )
+        phase *= turn
+    return product(product(rows, block[: 2 * count * width].reshape(-1, width)), columns)
 
 
 @native
@@ -93,19 +125,18 @@ def derivatives(profile: Profile, sources: np.ndarray, root: np.ndarray) -> np.n
     """Return each unit source and its derivatives on the window's disk, times ``root``: six rows each."""
     result = np.empty((6 * len(sources), len(root)))
     for index in range(len(sources)):
-        grid = _image(profile, sources[index], profile.window_rows, profile.window_columns).ravel()
+        grid = _image(profile, sources[index], 1.0, profile.window_rows, profile.window_columns).ravel()
         for parameter in range(6):
             factor = 0.5 if parameter in (XX, YY) else 1.0
+            row, picks = result[6 * index + parameter], profile.picks[parameter]
             for pixel in range(len(root)):
-                result[6 * index + parameter, pixel] = (
-                    factor * root[pixel] * grid[profile.picks[parameter, pixel]]
-                )
+                row[pixel] = factor * root[pixel] * grid[picks[pixel]]
     return result
 
 
 @native
 def stamp_of(profile: Profile, source: np.ndarray) -> np.ndarray:
-    """Return a source's light around its nearest pixel."""
+    """Return a source's light around its nearest pixel: a square, and zeros to its right."""
     local = source.copy()
     local[X], local[Y] = source[X] - round(source[X]), source[Y] - round(source[Y])
-    return _image(profile, local, profile.stamp_rows, profile.stamp_columns) * np.float32(source[FLUX])
+    return _image(profile, local, source[FLUX], profile.stamp_rows, profile.stamp_columns)

@@ -71,13 +71,18 @@ class _Search:
         self._width, self._weight = fitter.width, self.sources.pad(deep.weight)
         is_closed = ~is_open(known.positions)
         is_held, is_certain = known.held(fitter.width) | is_closed, known.certain | is_closed
-        for index, row in enumerate(known.rows):
-            source = Source(np.array([row["flux"], row["x"], row["y"], 0, 0, 0]), index, is_certain[index])
-            source.crowding = row["crowding"] if is_closed[index] else 1.0
-            source.frozen = source.judged = bool(row["masked"] or is_held[index])
-            source.protected = bool(row["given"] or row["shared"] or known.visits["quiet"][index].any())
-            source.shift_error = 1e-3 if row["pinned"] else 0.2 * fitter.width if source.certain else np.inf
-            source.anchor = known.positions[index] if row["pinned"] or row["given"] else None
+        rows, positions = known.rows, known.positions
+        starts = np.column_stack([rows["flux"], positions, np.zeros((len(known), 3))])
+        crowding, is_frozen = np.where(is_closed, rows["crowding"], 1.0), rows["masked"] | is_held
+        is_protected = rows["given"] | (rows["shared"] > 0) | known.visits["quiet"].any(axis=1)
+        shift_errors = np.where(rows["pinned"], 1e-3, np.where(is_certain, 0.2 * fitter.width, np.inf))
+        columns = is_certain, crowding, is_frozen, is_protected, shift_errors, rows["pinned"] | rows["given"]
+        for index, values in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+            source = Source(starts[index], index)
+            source.certain, source.crowding, source.frozen, source.protected, source.shift_error, is_fixed = (
+                values
+            )
+            source.judged, source.anchor = source.frozen, positions[index] if is_fixed else None
             self.sources.insert([source])
 
     def detect(self) -> None:
@@ -117,7 +122,7 @@ class _Search:
             source.measure = None
             return []
         sources.remove(group)
-        origin = np.array([0, *center, 0, 0, 0])
+        origin = np.array([0.0, *center, 0, 0, 0])
         window = Window(sources.window(sources.padded, *center), weight, origin)
         try:
             blend, group, gained = self._groups.fit(window, group, may_gain)

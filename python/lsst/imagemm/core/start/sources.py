@@ -1,6 +1,7 @@
 """The sources that a search has found so far, and what is left of the image without them."""
 
 import math
+import operator
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -17,11 +18,11 @@ LINK, CLOSEST = 2.4, 0.6
 class Source:
     """One source in the making. ``origin`` is its index among the known points, if it is one of them."""
 
-    def __init__(self, parameters: np.ndarray, origin: int = -1, certain: bool = False) -> None:
+    def __init__(self, parameters: np.ndarray, origin: int = -1) -> None:
         self.stamp: np.ndarray | None = None
-        self.parameters, self.origin, self.certain = parameters, origin, certain
+        self.parameters, self.origin = parameters, origin
         self.measure: Measure | None = None
-        self.loose = self.frozen = self.protected = self.judged = False
+        self.certain = self.loose = self.frozen = self.protected = self.judged = False
         self.shift_error, self.crowding = np.inf, 1.0
         self.anchor: np.ndarray | None = None
         """The x and y from which every fit starts, if more than this image says where the source is."""
@@ -72,13 +73,15 @@ class Sources:
         """Return the sources within at most `LINK` widths, nearest first."""
         (column, row), reach = self._cell(x, y), radius * self._fitter.width
         found = [
-            source
+            (distance, source)
             for i in (column - 1, column, column + 1)
             for j in (row - 1, row, row + 1)
-            for source in self._cells.get((i, j), ())
-            if math.hypot(source.x - x, source.y - y) < reach
+            if (cell := self._cells.get((i, j)))
+            for source in cell
+            if (distance := math.hypot(source.x - x, source.y - y)) < reach
         ]
-        return sorted(found, key=lambda source: math.hypot(source.x - x, source.y - y))
+        found.sort(key=operator.itemgetter(0))
+        return [source for _, source in found]
 
     def paint(self, padded: np.ndarray, sources: Iterable[Source], sign: float) -> None:
         """Add some sources to an image, or subtract them."""
