@@ -235,9 +235,9 @@ def _shapes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit a change of flux to each window of a residual, given its variance, and then the PSF's slopes.
 
-    Returns the slopes' amounts, and six rows. The first two are the change and the weight of either slope. The
-    others are of what remains: its sum as a flux, with its error; its square as a fit of the flux weighs it;
-    and its excess chi-squared.
+    Returns the slopes' amounts, and six rows. The first two are the change and the weight of either slope.
+    The others are of what remains: its sum as a flux, with its error; its square as a fit of the flux weighs
+    it; and its excess chi-squared.
     """
     count, side = len(psfs), psfs.shape[1]
     shift, figures = np.zeros((count, 2)), np.zeros((6, count))

@@ -60,7 +60,7 @@ def _lanczos(positions: np.ndarray) -> np.ndarray:
     for index in range(len(positions)):
         for axis in range(2):
             fraction = positions[index, axis] - np.rint(positions[index, axis])
-            # The sine of the narrow lobes only changes its sign from tap to tap, and their sum divides it out.
+            # The narrow lobes' sine only changes its sign from tap to tap, and the sum divides it out.
             for tap in range(_TAPS):
                 lag = _LANCZOS_ORDER - tap - fraction
                 wide = np.sin(np.pi * lag / _LANCZOS_ORDER) * (abs(lag) < _LANCZOS_ORDER)
@@ -75,8 +75,8 @@ def _lanczos(positions: np.ndarray) -> np.ndarray:
 def _shifted(parts: np.ndarray, amounts: np.ndarray, taps: np.ndarray, side: int) -> np.ndarray:
     """Mix squares for each window, and filter the mix by its taps in x and y.
 
-    The squares have a margin for the taps, and rows of whole vectors.
-    Without ``amounts``, each window has a square of its own.
+    The squares have a margin for the taps, and rows of whole vectors. Without ``amounts``, each window has a
+    square of its own.
     """
     count, stride, width = parts.shape
     result = np.empty(len(taps) * side * side + LANES, np.float32)

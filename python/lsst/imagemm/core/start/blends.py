@@ -4,14 +4,13 @@ Each source is the PSF convolved with an elliptical Gaussian, whose second momen
 them may lie a non-negative background of blobs as wide as the PSF, which stands for hosts and arcs.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..model.psf import POINT_ERROR
 from ..model.significance import WINDOW
-from ..native import native
+from ..native import inner
 from ..operators.kernels import psf_width
 from ..operators.least_squares import add_rows, invert, products, solve, times
 from .profiles import FLUX, XX, XY, YY, Profile, X, Y, derivatives
@@ -52,62 +51,71 @@ class Blend(NamedTuple):
     """The background's rise under each source's PSF, as a fraction of the source's flux."""
 
 
-class BlendFitter:
-    """Fits sources in round windows of an image with one PSF."""
+class BlendFitter(NamedTuple):
+    """What it takes to fit sources in round windows of an image with one PSF."""
 
-    def __init__(self, psf: np.ndarray) -> None:
-        self.width = width = psf_width(psf)
-        self.reach = reach = max(int(np.ceil(WINDOW * width)), 4)
-        lags = np.arange(-reach, reach + 1)
-        self.disk = np.hypot(lags[:, None], lags) <= reach + 0.5
-        self.profile, ones = Profile.of(psf, self.disk), np.ones(self.disk.sum())
-        self._blobs = np.vstack([derivatives(self.profile, self._blob_sources(), ones)[::6], ones])
+    profile: Profile
+    width: float
+    reach: int
+    disk: np.ndarray
+    """Which pixels of a square window are fitted."""
 
-    def _blob_sources(self) -> np.ndarray:
-        i, j = np.mgrid[-5:6, -5:6].reshape(2, -1)
-        places = _BLOB_SPACING * self.width * (i + j * np.exp(1j * np.pi / 3))
-        places = places[np.abs(places) < self.reach + 0.7 * self.width]
-        blobs = np.zeros((len(places) + 1, 6))
-        blobs[1:, X], blobs[1:, Y] = places.real, places.imag
-        blobs[:, [XX, YY]] = (_BLOB_WIDTH * self.width) ** 2
-        blobs[0] *= 3
-        return blobs
+    blobs: np.ndarray
 
-    def fit(
-        self,
-        data: np.ndarray,
-        weight: np.ndarray,
-        sources: np.ndarray,
-        loose: np.ndarray,
-        shift_errors: np.ndarray,
-        to_beat: float = np.inf,
-    ) -> Blend:
-        """Fit the pixels of `disk` by Gauss-Newton steps. Positions have priors about their first values.
-
-        The fit is given up early if its cost stays above ``to_beat``.
-        """
-        window = data, np.sqrt(weight), self._blobs
-        fitted, cost, left, *figures = _fit(
-            self.profile, self.width, *window, sources, loose, shift_errors, to_beat
-        )
-        if not math.isfinite(cost):
-            raise np.linalg.LinAlgError("The fit left the range of finite numbers.")
-        flux_error, crowding, host, moments, errors = figures
-        return Blend(fitted, loose, cost, left, flux_error, crowding, moments, errors, host)
+    @classmethod
+    def of(cls, psf: np.ndarray) -> Self:
+        """Prepare for a PSF."""
+        reach = max(int(np.ceil(WINDOW * (width := psf_width(psf)))), 4)
+        disk = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) <= reach + 0.5
+        profile, ones = Profile.of(psf, disk), np.ones(disk.sum())
+        blobs = derivatives(profile, _blob_sources(width, reach), ones)[::6]
+        return cls(profile, width, reach, disk, np.vstack([blobs, ones]))
 
 
-@native
-def _fit(
-    profile: Profile,
-    width: float,
-    data: np.ndarray,
-    root: np.ndarray,
-    bare_blobs: np.ndarray,
+def _blob_sources(width: float, reach: int) -> np.ndarray:
+    i, j = np.mgrid[-5:6, -5:6].reshape(2, -1)
+    places = _BLOB_SPACING * width * (i + j * np.exp(1j * np.pi / 3))
+    places = places[np.abs(places) < reach + 0.7 * width]
+    blobs = np.zeros((len(places) + 1, 6))
+    blobs[1:, X], blobs[1:, Y] = places.real, places.imag
+    blobs[:, [XX, YY]] = (_BLOB_WIDTH * width) ** 2
+    blobs[0] *= 3
+    return blobs
+
+
+class Window(NamedTuple):
+    """The pixels of a fitter's disk."""
+
+    data: np.ndarray
+    root: np.ndarray
+    """Of their weights."""
+
+    blobs: np.ndarray
+    gram: np.ndarray
+
+
+@inner
+def weighed(fitter: BlendFitter, data: np.ndarray, weight: np.ndarray) -> Window:
+    """Prepare some pixels for any number of fits."""
+    root = np.sqrt(weight)
+    blobs = _whitened(fitter.blobs, root)
+    return Window(data, root, blobs, products(blobs, blobs))
+
+
+@inner
+def fit_blend(
+    fitter: BlendFitter,
+    window: Window,
     start: np.ndarray,
     loose: np.ndarray,
     shift_errors: np.ndarray,
     to_beat: float,
-) -> tuple[Any, ...]:
+) -> Blend:
+    """Fit sources by Gauss-Newton steps. Positions have priors about their first values.
+
+    The fit is given up early if its cost stays above ``to_beat``. If it fails, its cost is not finite.
+    """
+    profile, width, (data, root, blobs, gram) = fitter.profile, fitter.width, window
     count, pixels, sources = len(start), len(root), start.copy()
     flux_noise = width * np.sqrt(4 * np.pi) / root.max()
     precision, wanted = np.zeros(6 * count), np.zeros(6 * count)
@@ -117,8 +125,7 @@ def _fit(
         for k in range(XX, 6):
             precision[6 * s + k] = 1 / ((1.0 if loose[s] else 3 * POINT_ERROR) * width**2) ** 2
             sources[s, k] *= loose[s]
-    blobs, last = _whitened(bare_blobs, root), np.inf
-    gram = products(blobs, blobs)
+    last = np.inf
     for iteration in range(_ITERATIONS):
         design, left = derivatives(profile, sources, root), np.empty(pixels)
         for pixel in range(pixels):
@@ -151,10 +158,10 @@ def _fit(
         _shape(
             sources[s], invert(covariance, 6 * s + XX, 3), precision[6 * s + XX], width, moments[s], errors[s]
         )
-    return sources, cost, left, figures[0], figures[1], figures[2], moments, errors
+    return Blend(sources, loose, cost, left, figures[0], figures[1], moments, errors, figures[2])
 
 
-@native
+@inner
 def _whitened(blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return rows times ``root``, each of unit length."""
     result = np.empty(blobs.shape)
@@ -168,7 +175,7 @@ def _whitened(blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     return result
 
 
-@native
+@inner
 def _advance(sources: np.ndarray, step: np.ndarray, width: float) -> bool:
     """Take a step in place, and return whether it was finite."""
     excess, total, least, most = 1.0, 0.0, _LEAST_MOMENT * width**2, _MOST_MOMENT * width**2
@@ -189,7 +196,7 @@ def _advance(sources: np.ndarray, step: np.ndarray, width: float) -> bool:
     return bool(np.isfinite(total))
 
 
-@native
+@inner
 def _hosts(design: np.ndarray, amounts: np.ndarray, blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return the amount of each row of the design that the background has above its lower quartile."""
     rise, levels, count = np.zeros(len(root)), np.empty(len(root)), 0
@@ -209,7 +216,7 @@ def _hosts(design: np.ndarray, amounts: np.ndarray, blobs: np.ndarray, root: np.
     return result
 
 
-@native
+@inner
 def _ranked(values: np.ndarray, count: int, rank: int) -> float:
     """Return the value of a rank among the first ``count``. Numba's own sort takes seconds to compile."""
     for i in range(count):
@@ -222,7 +229,7 @@ def _ranked(values: np.ndarray, count: int, rank: int) -> float:
     return np.nan
 
 
-@native
+@inner
 def _shape(
     source: np.ndarray,
     posterior: np.ndarray,

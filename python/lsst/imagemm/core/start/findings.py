@@ -1,16 +1,16 @@
 """Telling the points of a finished search from its other sources."""
 
-import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.spatial
 
 from ..model.points import Points
 from ..model.significance import DETECTED
 from .deep import DeepImage
-from .kinds import VARIABLE_ODDS, baseline_error, star_chances
-from .sources import CLOSEST, LINK, Source, Sources
+from .kinds import VARIABLE_ODDS, Measure, baseline_error, star_chances
+from .profiles import X, Y
+from .sources import CLOSEST, LINK, Sources
 
 
 class Findings(NamedTuple):
@@ -31,56 +31,65 @@ def findings(
     field: Sources, known: Points, deep: DeepImage, tolerance: float, odds: np.ndarray | None
 ) -> Findings:
     """Judge the sources of a deep image, some of which were ``known``. ``odds`` are not learnt again."""
-    width = deep.width
-    for source in field:
+    width, indices = deep.width, np.flatnonzero(field.rows["present"])
+    sources = field.rows[indices]
+    x, y = (places := sources["parameters"][:, X : Y + 1]).T
+    for n in np.flatnonzero(sources["certain"]):
         # What was measured in single frames belongs to the place, which a split may have left.
-        if source.certain and not ((row := known.rows[source.origin])["given"] or row["shared"]):
-            is_there = math.hypot(row["x"] - source.x, row["y"] - source.y) <= CLOSEST * width
-            source.certain, source.origin = (True, source.origin) if is_there else (False, -1)
-    sources = [s for s in field if s.certain or (s.measure and s.measure.signal > DETECTED)]
-    sources.sort(key=lambda source: (source.y, source.x))
-    found, is_point = _as_points(sources, known, width), np.array([s.certain for s in sources], bool)
-    doubtful = [(s.measure, s) for s in sources if s.measure and not s.certain]
+        row = known.rows[sources["origin"][n]]
+        if (
+            not (row["given"] or row["shared"])
+            and np.hypot(row["x"] - x[n], row["y"] - y[n]) > CLOSEST * width
+        ):
+            sources["certain"][n], sources["origin"][n] = False, -1
     # Chance seldom puts a galaxy so close to a star, so a companion shares its primary's odds.
-    brightness = [
-        max(n.measure.signal * n.crowding for n in field.near(s.x, s.y, LINK) if n.measure)
-        for _, s in doubtful
-    ]
+    alone = np.where(sources["measured"], sources["signal"] * sources["crowding"], -np.inf)
+    pairs, brightness = (
+        scipy.spatial.KDTree(places).query_pairs(LINK * width, output_type="ndarray"),
+        alone.copy(),
+    )
+    np.maximum.at(brightness, pairs, alone[pairs[:, ::-1]])
+    order = np.lexsort((x, y))
+    order = order[(sources["certain"] | (sources["measured"] & (sources["signal"] > DETECTED)))[order]]
+    sources, indices = sources[order], indices[order]
+    found, is_point = _as_points(sources, known, width), sources["certain"].copy()
+    measures = [*map(Measure, *(sources[name] for name in Measure._fields))]
     # What is left of a variable at its faintest is judged like any other source.
-    levels = found.rows["flux"] + _floors(found)
+    levels, doubtful = found.rows["flux"] + _floors(found), np.flatnonzero(~is_point)
     resting = {
-        n: source.measure.of_part(levels[n] / max(found.rows["flux"][n], 1e-30), tolerance)
-        for n, source in enumerate(sources)
-        if source.measure and found.rows["variable"][n]
+        n: measures[n].of_part(levels[n] / max(found.rows["flux"][n], 1e-30), tolerance)
+        for n in np.flatnonzero(sources["measured"] & found.rows["variable"])
     }
-    brightness += [VARIABLE_ODDS * measure.signal * sources[n].crowding for n, measure in resting.items()]
-    measures = [*(measure for measure, _ in doubtful), *resting.values()]
-    chances, odds = star_chances(measures, brightness, tolerance, odds)
-    is_point[~is_point] = chances[: len(doubtful)] > 0.5
+    chances, odds = star_chances(
+        [*(measures[n] for n in doubtful), *resting.values()],
+        [
+            *brightness[order[doubtful]],
+            *(VARIABLE_ODDS * m.signal * sources["crowding"][n] for n, m in resting.items()),
+        ],
+        tolerance,
+        odds,
+    )
+    is_point[doubtful] = chances[: len(doubtful)] > 0.5
     for (n, measure), chance in zip(resting.items(), chances[len(doubtful) :], strict=True):
         row = found.rows[n]
         row["transient"] = chance < 0.5 and found.visits["quiet"][n].any() and not row["moving"]
         row["baseline_err"] = baseline_error(levels[n], measure, chance, row["transient"])
         if row["transient"]:
             row["flux"], row["moments"], row["crowding"], row["pinned"] = row["flux"] - levels[n], 0, 1, True
-            sources[n].parameters = np.array([row["flux"], row["x"], row["y"], 0, 0, 0])
-    field.paint(remainder := field.pad(deep.image), itertools.compress(sources, is_point), -1.0)
-    return Findings(
-        found.select(is_point), found.select(~is_point), field.crop(remainder).astype(np.float32), odds
-    )
+            field.redraw(indices[n], np.array([row["flux"], row["x"], row["y"], 0, 0, 0]))
+    remainder = field.without(deep.image, indices[is_point]).astype(np.float32)
+    return Findings(found.select(is_point), found.select(~is_point), remainder, odds)
 
 
-def _as_points(sources: list[Source], known: Points, width: float) -> Points:
+def _as_points(sources: np.ndarray, known: Points, width: float) -> Points:
     """Return some sources with their measures. Those that were known keep all else that was."""
     found = Points.at(np.zeros((len(sources), 2)), known.changes.shape[1])
-    origins, rows = np.array([source.origin for source in sources], int), found.rows
+    rows, origins, is_measured = found.rows, sources["origin"], sources["measured"]
     kept = origins >= 0
     rows[kept], found.visits[kept] = known.rows[origins[kept]], known.visits[origins[kept]]
-    rows["flux"], rows["x"], rows["y"] = np.reshape([source.parameters for source in sources], (-1, 6)).T[:3]
-    rows["crowding"] = [source.crowding for source in sources]
-    is_measured = np.array([source.measure is not None for source in sources], bool)
-    sizes = [(measure.moments[0], measure.errors[0]) for source in sources if (measure := source.measure)]
-    rows["size"][is_measured], rows["size_err"][is_measured] = np.reshape(sizes, (-1, 2)).T * width**2
+    (rows["flux"], rows["x"], rows["y"]), rows["crowding"] = sources["parameters"].T[:3], sources["crowding"]
+    for column, name in (("size", "moments"), ("size_err", "errors")):
+        rows[column][is_measured] = sources[name][is_measured, 0] * width**2
     return found
 
 

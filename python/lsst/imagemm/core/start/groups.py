@@ -1,182 +1,260 @@
 """How many sources a group of neighbours holds, and which of them are too large for points."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..model.significance import DETECTED, LIKELY
-from ..native import native
-from .blends import Blend, BlendFitter
+from ..native import inner, native
+from .blends import Blend, BlendFitter, Window, fit_blend, weighed
 from .kinds import LENIENT
 from .profiles import FLUX, X, Y
-from .sources import CLOSEST, LINK, Source
+from .sources import CLOSEST, LINK, Sources, holds, insert, near, remove, window
 
 MOST_LINKED = 5
+
 _SPLIT_GAIN = 20.0
 """The fall in chi-squared that admits one more source. Tuned on edge-on galaxies and close pairs."""
 
 
-class Window(NamedTuple):
-    """The pixels of one fit."""
+@native
+def visit(sources: Sources, weights: np.ndarray, queue: np.ndarray, tolerance: float, may_gain: bool) -> None:
+    """Refit each of some sources with its neighbours, unless it has been judged by then.
 
-    data: np.ndarray
-    weight: np.ndarray
-    origin: np.ndarray
-    """The parameters of an empty source at its centre."""
+    The sizes of stars may scatter by ``tolerance``. There must be room for each to gain `MOST_LINKED` more.
+    """
+    fitter, rows = sources.fitter, sources.rows
+    for index in queue:
+        source = rows[index]
+        if source.judged:
+            continue
+        x, y = source.parameters[X], source.parameters[Y]
+        column, row, source.judged = round(x), round(y), True
+        weight = window(weights, fitter.disk, column, row) if holds(sources, column, row) else np.zeros(1)
+        if np.count_nonzero(weight) < 12:
+            source.measured = False
+            continue
+        group = near(sources, x, y, LINK, MOST_LINKED, False)
+        for member in group:
+            remove(sources, member)
+        pixels = weighed(fitter, window(sources.padded, fitter.disk, column, row), weight)
+        blend, members = _fit_group(sources, pixels, (column, row), group, tolerance, may_gain)
+        if np.isfinite(blend.cost):
+            _enter(sources, blend, members, index, column, row)
+            continue
+        # A blend that the data do not settle stays as it was, and is left to the latent.
+        source.measured = False
+        for member in group:
+            insert(sources, member)
 
 
-class GroupFitter:
-    """Fits groups of sources. The sizes of stars may scatter by ``tolerance``."""
+@inner
+def _enter(sources: Sources, blend: Blend, group: np.ndarray, visited: int, column: int, row: int) -> None:
+    """Put a fitted group back, without what is lost in the noise or has left the image."""
+    for n, index in enumerate(group):
+        member, fitted = sources.rows[index], blend.sources[n]
+        for k in range(6):
+            member.parameters[k] = fitted[k] + column * (k == X) + row * (k == Y)
+        member.loose, signal = blend.loose[n], fitted[FLUX] / blend.flux_error[n]
+        if member.certain or (signal > 2 and holds(sources, member.parameters[X], member.parameters[Y])):
+            insert(sources, index)
+        else:
+            member.judged = True
+        # Near the window's middle, a source is judged as well here as in a window of its own.
+        if index == visited or math.hypot(fitted[X], fitted[Y]) < 1.2 * sources.fitter.width:
+            member.judged = member.measured = True
+            member.signal, member.host, member.crowding = signal, blend.host[n], blend.crowding[n]
+            for k in range(3):
+                member.moments[k], member.errors[k] = blend.moments[n, k], blend.moment_errors[n, k]
 
-    def __init__(self, fitter: BlendFitter, tolerance: float) -> None:
-        self._fitter, self._width, self._tolerance = fitter, fitter.width, tolerance
-        lags = np.arange(2 * fitter.reach + 1)
-        self._smoothing = np.exp(-0.5 * ((lags[:, None] - lags) / (0.8 * fitter.width)) ** 2)
-        lags -= fitter.reach
-        self._is_linked = np.hypot(lags[:, None], lags) < LINK * fitter.width
 
-    def fit(
-        self, window: Window, group: list[Source], may_gain: bool
-    ) -> tuple[Blend, list[Source], list[Source]]:
-        """Fit a group, less its idle members and with any new ones. Return the fit, the group and those."""
-        group, (_, weight, origin) = group.copy(), window
-        blend = self._classify(window, np.array([member.parameters - origin for member in group]), group)
-        while (idle := self._idle(blend, group)) is not None:
-            (lost := group.pop(idle)).judged = True
-            # What was measured in single frames goes to the source that it has merged with.
-            places = np.delete(blend.sources, idle, axis=0)[:, X : Y + 1] - blend.sources[idle, X : Y + 1]
-            heir = group[(distances := np.hypot(*places.T)).argmin()]
-            if lost.certain and not heir.certain and distances.min() < 2 * CLOSEST * self._width:
-                heir.origin, heir.certain = lost.origin, True
-            blend = self._classify(window, np.delete(blend.sources, idle, axis=0), group)
-        # The halves of a faint source could not be shown to be points.
-        faintest = 5 * DETECTED * self._width * math.sqrt(4 * math.pi / weight.max())
-        may_gain = may_gain and max(blend.sources[:, FLUX].tolist()) > faintest
-        gained: list[Source] = []
-        while may_gain and len(group) < MOST_LINKED and (better := self._extend(window, blend, group)):
-            blend, group = better
-            gained.append(group[-1])
-        return blend, group, gained
-
-    def _idle(self, blend: Blend, group: list[Source]) -> int | None:
-        """Return a source that the blend can do without: one that is lost in the noise, or in another."""
-        if len(group) < 2:
-            return None
-        rows, signals = blend.sources.tolist(), (blend.sources[:, FLUX] / blend.flux_error).tolist()
-        idle = [
-            (signal, index)
-            for index, (row, signal, member) in enumerate(zip(rows, signals, group, strict=True))
-            if not member.protected
-            and (
-                signal < (-3 if member.certain else 2)
-                or any(
-                    (row[FLUX] < other[FLUX] or (rival.protected and not blend.loose[index]))
-                    and self._are_one(row, other)
-                    for other, rival in zip(rows, group, strict=True)
-                )
-            )
-        ]
-        return min(idle)[1] if idle else None
-
-    def _are_one(self, first: list[float], second: list[float]) -> bool:
-        """Return whether two sources overlap, and stretch their image no more than a PSF's error can."""
-        distance = math.dist(first[X : Y + 1], second[X : Y + 1]) / self._width
-        share = min(max(first[FLUX] / (first[FLUX] + second[FLUX] + 1e-30), 0), 1)
-        return distance < 2 * CLOSEST and share * (1 - share) * distance**2 / 2 < LENIENT
-
-    def _classify(
-        self,
-        window: Window,
-        parameters: np.ndarray,
-        group: list[Source],
-        loose: np.ndarray | None = None,
-        to_beat: float = np.inf,
-    ) -> Blend:
-        """Fit a group, and free the shape of one source after another until the rest pass for points."""
-        loose = np.array([member.loose for member in group]) if loose is None else loose
-        shift_errors = np.array([min(member.shift_error, self._width) for member in group])
-        is_certain = np.array([member.certain for member in group])
-        while True:
-            for index, member in enumerate(group):
-                if member.anchor is not None:
-                    parameters[index, X : Y + 1] = member.anchor - window.origin[X : Y + 1]
-            blend = self._fitter.fit(window.data, window.weight, parameters, loose, shift_errors, to_beat)
-            worst = _least_starlike(blend.moments, blend.moment_errors, loose, is_certain, self._tolerance)
-            if worst < 0 or blend.cost > 2 * to_beat:
-                return blend
-            parameters, loose = blend.sources, loose.copy()
-            loose[worst] = True
-
-    def _extend(self, window: Window, blend: Blend, group: list[Source]) -> tuple[Blend, list[Source]] | None:
-        """Try one more source, and return the larger group if it fits much better."""
-        # Where the model fits badly anyway, one more source always helps a little.
-        misfit = max(blend.cost / len(blend.residual), 1)
-        for start, loose in self._proposals(blend, window.weight, misfit):
-            larger, to_beat = [*group, Source(start[-1])], blend.cost - _SPLIT_GAIN * np.sqrt(misfit)
-            trial = self._classify(window, start, larger, loose, to_beat)
-            if trial.cost < to_beat and self._idle(trial, larger) is None:
-                return trial, larger
-        return None
-
-    def _proposals(
-        self, blend: Blend, weight: np.ndarray, misfit: float
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return first guesses with one more source: a peak of the residual, or the first one in two."""
-        fitter = self._fitter
-        score, level, row, column = _highest_peak(
-            blend.residual, weight, fitter.disk, self._smoothing, self._is_linked
+@inner
+def _fit_group(
+    sources: Sources,
+    pixels: Window,
+    center: tuple[int, int],
+    given: np.ndarray,
+    tolerance: float,
+    may_gain: bool,
+) -> tuple[Blend, np.ndarray]:
+    """Fit a group, less its idle members and with any new ones. Return the fit and the group."""
+    fitter, rows, count = sources.fitter, sources.rows, len(given)
+    group, start, loose = (
+        np.empty(MOST_LINKED, np.intp),
+        np.empty((MOST_LINKED, 6)),
+        np.empty(MOST_LINKED, np.bool_),
+    )
+    for n, index in enumerate(given):
+        group[n] = index
+        for k in range(6):
+            start[n, k] = rows[index].parameters[k] - center[0] * (k == X) - center[1] * (k == Y)
+    while True:
+        for n in range(count):
+            loose[n] = rows[group[n]].loose
+        blend = _classify(
+            sources, pixels, center, group[:count], start[:count], loose[:count], tolerance, np.inf
         )
-        if score < 2.5 * misfit**0.25:
-            return []
-        loose = np.append(blend.loose, False)
-        peak = 3 * level * 2 * np.pi * self._width**2, column - fitter.reach, row - fitter.reach, 0, 0, 0
-        proposals = [(np.concatenate([blend.sources, [peak]]), loose & (np.arange(len(loose)) > 0))]
-        first = blend.sources[0]
-        size, stretch, skew = (blend.moments[0] * self._width**2).tolist()
-        major, angle = size + math.hypot(stretch, skew), math.atan2(skew, stretch) / 2
-        if major > max(2 * (2 * size - major), 0.09 * self._width**2):
-            start = np.vstack([blend.sources, first])
-            start[[0, -1], FLUX] /= 2
-            start[[0, -1], X : Y + 1] += np.outer([1, -1], [math.cos(angle), math.sin(angle)]) * min(
-                math.sqrt(major), 1.5 * self._width
+        idle = _idle(sources, blend, group[:count])
+        if idle < 0 or not np.isfinite(blend.cost):
+            break
+        _bequeath(sources, blend, group[:count], idle)
+        count -= 1
+        for n in range(count):
+            group[n] = group[n + (n >= idle)]
+            for k in range(6):
+                start[n, k] = blend.sources[n + (n >= idle), k]
+    # The halves of a faint source could not be shown to be points.
+    faintest = 5 * DETECTED * fitter.width * math.sqrt(4 * math.pi) / pixels.root.max()
+    is_gaining = may_gain and blend.sources[:, FLUX].max() > faintest
+    while is_gaining and np.isfinite(blend.cost) and count < MOST_LINKED:
+        # Where the model fits badly anyway, one more source always helps a little.
+        misfit, is_gaining, group[count] = max(blend.cost / len(blend.residual), 1), False, sources.used[0]
+        to_beat, larger = blend.cost - _SPLIT_GAIN * math.sqrt(misfit), group[: count + 1]
+        for n in range(count + 1):
+            loose[n] = 0 < n < count and blend.loose[n]
+        for proposal in _proposals(fitter, blend, pixels.root, misfit):
+            trial = _classify(
+                sources, pixels, center, larger, proposal, loose[: count + 1], tolerance, to_beat
             )
-            proposals.insert(0, (start, proposals[0][1]))
-        return proposals
+            if not np.isfinite(trial.cost) or (trial.cost < to_beat and _idle(sources, trial, larger) < 0):
+                blend, count, is_gaining = trial, count + 1, True
+                sources.used[0] += 1
+                break
+    return blend, group[:count]
 
 
-@native
-def _least_starlike(
-    moments: np.ndarray, errors: np.ndarray, loose: np.ndarray, certain: np.ndarray, tolerance: float
-) -> int:
-    """Return the source in doubt whose shape differs from a star's by the most errors; -1 if none does."""
-    worst, most = -1, LIKELY
-    for index in range(len(moments)):
-        size, stretch, skew = moments[index] / np.hypot(errors[index], tolerance)
-        # The stretch has two components, so chance alone makes it larger.
-        excess = np.inf if np.isnan(size) else max(abs(size), math.hypot(stretch, skew) - math.sqrt(0.5))
-        if excess > most and not (loose[index] or certain[index]):
-            worst, most = index, excess
-    return worst
+@inner
+def _bequeath(sources: Sources, blend: Blend, group: np.ndarray, idle: int) -> None:
+    """Give up a source. What was measured of it in single frames goes to the one that it has merged with."""
+    lost, heir, least = sources.rows[group[idle]], idle, 2 * CLOSEST * sources.fitter.width
+    lost.judged = True
+    for n in range(len(group)):
+        distance = _distance(blend.sources[n], blend.sources[idle])
+        if n != idle and distance < least:
+            heir, least = n, distance
+    other = sources.rows[group[heir]]
+    if lost.certain and not other.certain:
+        other.origin, other.certain = lost.origin, True
 
 
-@native
+@inner
+def _distance(first: np.ndarray, second: np.ndarray) -> float:
+    return math.hypot(first[X] - second[X], first[Y] - second[Y])
+
+
+@inner
+def _idle(sources: Sources, blend: Blend, group: np.ndarray) -> int:
+    """Return a source that the blend can do without, being lost in the noise or in another; or else -1."""
+    idle, least = -1, np.inf
+    for n in range(len(group) if len(group) > 1 else 0):
+        member, own = sources.rows[group[n]], blend.sources[n]
+        signal = own[FLUX] / blend.flux_error[n]
+        is_idle = signal < (-3 if member.certain else 2)
+        for other, index in enumerate(group):
+            yields = own[FLUX] < blend.sources[other, FLUX] or (
+                sources.rows[index].protected and not blend.loose[n]
+            )
+            is_idle |= yields and _are_one(own, blend.sources[other], sources.fitter.width)
+        if is_idle and not member.protected and signal < least:
+            idle, least = n, signal
+    return idle
+
+
+@inner
+def _are_one(first: np.ndarray, second: np.ndarray, width: float) -> bool:
+    """Return whether two sources overlap, and stretch their image no more than a PSF's error can."""
+    distance = _distance(first, second) / width
+    share = min(max(first[FLUX] / (first[FLUX] + second[FLUX] + 1e-30), 0), 1)
+    return distance < 2 * CLOSEST and share * (1 - share) * distance**2 / 2 < LENIENT
+
+
+@inner
+def _classify(
+    sources: Sources,
+    pixels: Window,
+    center: tuple[int, int],
+    group: np.ndarray,
+    start: np.ndarray,
+    loose: np.ndarray,
+    tolerance: float,
+    to_beat: float,
+) -> Blend:
+    """Fit a group, and free the shape of one source after another until the rest pass for points."""
+    loose, shift_errors = loose.copy(), np.empty(len(group))
+    while True:
+        for n, index in enumerate(group):
+            member = sources.rows[index]
+            shift_errors[n] = min(member.shift_error, sources.fitter.width)
+            if not np.isnan(member.anchor[0]):
+                start[n, X], start[n, Y] = member.anchor[0] - center[0], member.anchor[1] - center[1]
+        blend, worst, most = (
+            fit_blend(sources.fitter, pixels, start, loose, shift_errors, to_beat),
+            -1,
+            LIKELY,
+        )
+        for n, index in enumerate(group):
+            excess = _excess(blend.moments[n], blend.moment_errors[n], tolerance)
+            if excess > most and not (loose[n] or sources.rows[index].certain):
+                worst, most = n, excess
+        if worst < 0 or not np.isfinite(blend.cost) or blend.cost > 2 * to_beat:
+            return blend
+        start, loose[worst] = blend.sources, True
+
+
+@inner
+def _excess(moments: np.ndarray, errors: np.ndarray, tolerance: float) -> float:
+    """Return by how many of its errors a source's shape differs from a star's."""
+    size = abs(moments[0]) / math.hypot(errors[0], tolerance)
+    stretch = math.hypot(
+        moments[1] / math.hypot(errors[1], tolerance), moments[2] / math.hypot(errors[2], tolerance)
+    )
+    # The stretch has two components, so chance alone makes it larger.
+    return np.inf if np.isnan(size) else max(size, stretch - math.sqrt(0.5))
+
+
+@inner
+def _proposals(fitter: BlendFitter, blend: Blend, root: np.ndarray, misfit: float) -> np.ndarray:
+    """Return first guesses with one more source: the first one in two, and a peak of the residual."""
+    (score, level, x, y), width = _highest_peak(fitter, blend.residual, root), fitter.width
+    starts = np.zeros((2, len(blend.sources) + 1, 6))
+    halves, peak = starts[0], starts[1]
+    for n in range(len(halves)):
+        for k in range(6):
+            halves[n, k] = blend.sources[n % len(blend.sources), k]
+            peak[n, k] = halves[n, k] if n < len(blend.sources) else 0
+    peak[-1, FLUX], peak[-1, X], peak[-1, Y] = 3 * level * 2 * np.pi * width**2, x, y
+    size, stretch, skew = blend.moments[0, 0], blend.moments[0, 1], blend.moments[0, 2]
+    major, angle = size + math.hypot(stretch, skew), math.atan2(skew, stretch) / 2
+    for n, sign in ((0, 1), (-1, -1)):
+        offset = sign * width * min(np.sqrt(major), 1.5)
+        halves[n, FLUX] /= 2
+        halves[n, X] += offset * math.cos(angle)
+        halves[n, Y] += offset * math.sin(angle)
+    is_long = major > max(2 * (2 * size - major), 0.09)
+    return starts[2 if score < 2.5 * misfit**0.25 else 0 if is_long else 1 :]
+
+
+@inner
 def _highest_peak(
-    residual: np.ndarray, weight: np.ndarray, disk: np.ndarray, smoothing: np.ndarray, allowed: np.ndarray
+    fitter: BlendFitter, residual: np.ndarray, root: np.ndarray
 ) -> tuple[float, float, int, int]:
-    """Return the signal-to-noise, level, row and column of the peak of a disk's whitened residual."""
-    side, pixel, squared = len(disk), 0, smoothing * smoothing
-    weighted, weights = np.zeros((side, side)), np.zeros((side, side))
+    """Return the signal-to-noise, level, x and y of the peak of a disk's whitened residual."""
+    side, reach, pixel = len(fitter.disk), fitter.reach, 0
+    weighted, weights, smoothing = np.zeros((side, side)), np.zeros((side, side)), np.empty((side, side))
+    taps = np.exp(-0.5 * (np.arange(side) / (0.8 * fitter.width)) ** 2)
     for y in range(side):
         for x in range(side):
-            if disk[y, x]:
-                weighted[y, x], weights[y, x] = residual[pixel] * np.sqrt(weight[pixel]), weight[pixel]
+            smoothing[y, x] = taps[abs(y - x)]
+            if fitter.disk[y, x]:
+                weighted[y, x], weights[y, x] = residual[pixel] * root[pixel], root[pixel] ** 2
                 pixel += 1
-    weighted, weights = smoothing @ weighted @ smoothing, squared @ weights @ squared + 1e-300
+    squared = smoothing * smoothing
+    weighted, weights = smoothing @ weighted @ smoothing, squared @ weights @ squared
     best = 0.0, 0.0, 0, 0
-    for y in range(side):
-        for x in range(side):
-            score = weighted[y, x] / np.sqrt(weights[y, x])
-            if allowed[y, x] and score > best[0]:
-                best = score, weighted[y, x] / weights[y, x], y, x
+    for y in range(-reach, reach + 1):
+        for x in range(-reach, reach + 1):
+            if x * x + y * y < (LINK * fitter.width) ** 2:
+                total, depth = weighted[y + reach, x + reach], weights[y + reach, x + reach] + 1e-300
+                if total / np.sqrt(depth) > best[0]:
+                    best = total / np.sqrt(depth), total / depth, x, y
     return best

@@ -23,8 +23,8 @@ class PeakFinder:
     def _smooth(self, image: np.ndarray, scales: int) -> list[np.ndarray]:
         return [smoothed(image, sigma, "constant", 3) for sigma in self._sigmas[:scales]]
 
-    def find(self, image: np.ndarray, signal: float) -> list[tuple[int, int, float]]:
-        """Return the row, column and flux of the new peaks above a signal-to-noise, from the highest."""
+    def find(self, image: np.ndarray, signal: float) -> np.ndarray:
+        """Return rows of the flux, x and y of the new peaks above a signal-to-noise, from the highest."""
         narrow, wide = self._smooth(image * self._seen, 2)
         peaks = narrow / self._shares[0] - wide / self._shares[1]
         found = (peaks * self._precision > signal) & (peaks == largest_nearby(peaks, 1)) & ~self._tried
@@ -35,8 +35,4 @@ class PeakFinder:
             )
         order = np.argsort(-peaks[rows, columns])
         rows, columns = rows[order], columns[order]
-        return list(
-            zip(
-                rows.tolist(), columns.tolist(), (peaks[rows, columns] / self._response).tolist(), strict=True
-            )
-        )
+        return np.column_stack([peaks[rows, columns] / self._response, columns, rows])

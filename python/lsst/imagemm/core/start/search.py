@@ -3,7 +3,6 @@
 Sizes are second moments in excess of the PSF's, in units of the PSF's width squared.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
@@ -15,11 +14,10 @@ from ..model.significance import DETECTED, WINDOW
 from .blends import BlendFitter
 from .deep import DeepImage, variation_light
 from .findings import Findings, findings
-from .groups import MOST_LINKED, GroupFitter, Window
-from .kinds import Measure
+from .groups import MOST_LINKED, visit
 from .peaks import PeakFinder
 from .profiles import FLUX, X, Y
-from .sources import CLOSEST, LINK, Source, Sources
+from .sources import CLOSEST, Sources, crop, new_sources, pad
 
 _ALIASING = 0.06
 """The scatter of stars' sizes that resampling adds to a PSF one pixel wide. Tuned on ZTF's stamps."""
@@ -65,85 +63,47 @@ class _Search:
     def __init__(
         self, deep: DeepImage, known: Points, tolerance: float, is_open: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        fitter = BlendFitter(deep.psf.stamps[0])
-        self.deep, self.sources, self._is_open = deep, Sources(deep.image, fitter), is_open
-        self._groups, self._peaks = GroupFitter(fitter, tolerance), PeakFinder(deep.weight, fitter.width)
-        self._width, self._weight = fitter.width, self.sources.pad(deep.weight)
-        is_closed = ~is_open(known.positions)
-        is_held, is_certain = known.held(fitter.width) | is_closed, known.certain | is_closed
-        rows, positions = known.rows, known.positions
-        starts = np.column_stack([rows["flux"], positions, np.zeros((len(known), 3))])
-        crowding, is_frozen = np.where(is_closed, rows["crowding"], 1.0), rows["masked"] | is_held
-        is_protected = rows["given"] | (rows["shared"] > 0) | known.visits["quiet"].any(axis=1)
-        shift_errors = np.where(rows["pinned"], 1e-3, np.where(is_certain, 0.2 * fitter.width, np.inf))
-        columns = is_certain, crowding, is_frozen, is_protected, shift_errors, rows["pinned"] | rows["given"]
-        for index, values in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-            source = Source(starts[index], index)
-            source.certain, source.crowding, source.frozen, source.protected, source.shift_error, is_fixed = (
-                values
-            )
-            source.judged, source.anchor = source.frozen, positions[index] if is_fixed else None
-            self.sources.insert([source])
+        fitter = BlendFitter.of(deep.psf.stamps[0])
+        self.deep, self._tolerance, self._is_open = deep, tolerance, is_open
+        self._peaks, given, is_closed = (
+            PeakFinder(deep.weight, fitter.width),
+            known.rows,
+            ~is_open(known.positions),
+        )
+        rows = new_sources(np.column_stack([given["flux"], known.positions, np.zeros((len(known), 3))]))
+        rows["origin"], rows["certain"] = range(len(known)), known.certain | is_closed
+        rows["crowding"][is_closed] = given["crowding"][is_closed]
+        rows["frozen"] = rows["judged"] = given["masked"] | known.held(fitter.width) | is_closed
+        rows["protected"] = given["given"] | (given["shared"] > 0) | known.visits["quiet"].any(axis=1)
+        rows["shift_error"][rows["certain"]], rows["shift_error"][given["pinned"]] = 0.2 * fitter.width, 1e-3
+        rows["anchor"] = np.where((given["pinned"] | given["given"])[:, None], known.positions, np.nan)
+        self.sources = Sources.of(deep.image, fitter).added(rows)
 
     def detect(self) -> None:
         """Add a source at each compact peak that is left."""
-        deep, left, fresh = self.deep, self.sources.crop(self.sources.padded), []
+        deep, left, first = self.deep, crop(self.sources.padded, self.sources.fitter), self.sources.used[0]
         peaks = self._peaks.find(image := left.copy(), DETECTED)
-        are_open = self._is_open(np.reshape(peaks, (-1, 3))[:, 1::-1])
-        for y, x, flux in itertools.compress(peaks, are_open):
-            if not self.sources.near(x, y, 2 * CLOSEST):
-                self.sources.insert([Source(np.array([flux, x, y, 0, 0, 0]))])
-                fresh.append((x, y))
-        if fresh and deep.psf.variation is not None:
+        peaks = np.pad(peaks[self._is_open(peaks[:, X : Y + 1])], [(0, 0), (0, 3)])
+        self.sources = sources = self.sources.added(new_sources(peaks), 2 * CLOSEST)
+        fresh = sources.rows["parameters"][first : sources.used[0], X : Y + 1]
+        if len(fresh) and deep.psf.variation is not None:
             # The image is to have one PSF. The known points' own has been taken out of it already.
-            left -= (varied := variation_light(image, deep.psf, np.array(fresh)))
+            left -= (varied := variation_light(image, deep.psf, fresh))
             self.deep = deep._replace(image=deep.image - varied)
 
     def visit_all(self, may_gain: bool) -> bool:
         """Fit the sources that are yet to be judged, brightest first. Return whether there were any."""
-        deep, rows = self.deep, np.reshape([source.parameters for source in self.sources], (-1, 6))
-        variance = deep.psf.error_variance(rows[:, [X, Y]], rows[:, FLUX], deep.image.shape)
-        self._weight = self.sources.pad(deep.weight / (1 + deep.weight * variance))
-        queue = sorted((s for s in self.sources if not s.judged), key=lambda source: -source.parameters[FLUX])
-        gained = [new for source in queue if not source.judged for new in self._visit(source, may_gain)]
+        deep, rows, first = self.deep, self.sources.rows, self.sources.used[0]
+        if not len(queue := np.flatnonzero(rows["present"] & ~rows["judged"])):
+            return False
+        present = rows["parameters"][rows["present"]]
+        variance = deep.psf.error_variance(present[:, [X, Y]], present[:, FLUX], deep.image.shape)
+        weight = pad(deep.weight / (1 + deep.weight * variance), self.sources.fitter)
+        queue = queue[np.argsort(-rows["parameters"][queue, FLUX], kind="stable")]
+        for batch in np.array_split(queue, math.ceil(math.sqrt(len(queue)))):
+            self.sources = self.sources.with_room(MOST_LINKED * len(batch))
+            visit(self.sources, weight, batch, self._tolerance, may_gain)
         # These may gain no more in this round, or a source that fits nothing could come and go for ever.
-        for source in gained:
-            if not source.judged:
-                self._visit(source, False)
-        return bool(queue)
-
-    def _visit(self, source: Source, may_gain: bool) -> list[Source]:
-        """Refit a source with its neighbours. Return the sources that it has gained, to be visited too."""
-        sources, center, source.judged = self.sources, (round(source.x), round(source.y)), True
-        group = [s for s in sources.near(source.x, source.y, LINK) if not s.frozen][:MOST_LINKED]
-        group.sort(key=lambda member: member is not source)
-        weight = sources.window(self._weight, *center) if sources.holds(*center) else np.zeros(1)
-        if np.count_nonzero(weight) < 12:
-            source.measure = None
-            return []
-        sources.remove(group)
-        origin = np.array([0.0, *center, 0, 0, 0])
-        window = Window(sources.window(sources.padded, *center), weight, origin)
-        try:
-            blend, group, gained = self._groups.fit(window, group, may_gain)
-        except (np.linalg.LinAlgError, RuntimeError):
-            # A blend that the data do not settle stays as it was, and is left to the latent.
-            source.measure = None
-            sources.insert(group)
-            return []
-        kept = []
-        for index, member in enumerate(group):
-            member.parameters, member.loose = blend.sources[index] + origin, bool(blend.loose[index])
-            signal = blend.sources[index, FLUX] / blend.flux_error[index]
-            if member.certain or (signal > 2 and sources.holds(member.x, member.y)):
-                kept.append(member)
-            else:
-                member.judged = True
-            # Near the window's middle, a source is judged as well here as in a window of its own.
-            if member is source or math.hypot(member.x - center[0], member.y - center[1]) < 1.2 * self._width:
-                member.judged, member.crowding = True, float(blend.crowding[index])
-                member.measure = Measure(
-                    blend.moments[index], blend.moment_errors[index], signal, blend.host[index]
-                )
-        sources.insert(kept)
-        return gained
+        gained = first + np.flatnonzero(self.sources.rows["present"][first:])
+        visit(self.sources, weight, gained, self._tolerance, False)
+        return True
