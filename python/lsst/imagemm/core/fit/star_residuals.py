@@ -8,13 +8,14 @@ import dataclasses
 
 import numpy as np
 import scipy.ndimage
-import scipy.stats
+import scipy.special
 
 from ..model.psf import POINT_ERROR, SHARED_ERROR, field_terms
 from ..model.psf_correction import LARGEST, PsfCorrection, modes
 from ..model.significance import FEWEST_STARS, LIKELY, OUTLYING, WINDOW
-from ..operators.filters import largest_nearby
+from ..operators.filters import largest_nearby, smoothed
 from ..operators.kernels import psf_width, slope
+from ..operators.medians import weighted_quantiles
 
 _SMOOTHING = 0.7
 """In PSF widths, the scale on which residuals are judged: the sharpest on which they pass for a source."""
@@ -39,9 +40,8 @@ def confusion(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> fl
     """Return the variance of the white noise that would hide as much as a typical star's neighbours do."""
     level, variance = _smoothed(stamp, residual, weight)
     # A quarter of a sparse field may hold a neighbour or an edge, and those are left out one by one.
-    spread = scipy.stats.iqr(level, axis=(1, 2), scale="normal") ** 2 - LIKELY * np.median(
-        variance, axis=(1, 2)
-    )
+    low, high = np.percentile(level, (25, 75), axis=(1, 2))
+    spread = ((high - low) / (2 * scipy.special.ndtri(0.75))) ** 2 - LIKELY * np.median(variance, axis=(1, 2))
     return max(float(np.median(spread)), 0) * 4 * np.pi * (1 + _SMOOTHING**2) * psf_width(stamp) ** 2
 
 
@@ -67,10 +67,9 @@ def own_design(stamp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _amounts(rows: np.ndarray, precision: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Fit some rows, with priors of some precisions, to each residual."""
-    weighted = weight.reshape(len(weight), 1, -1) * rows
-    return np.linalg.solve(weighted @ rows.T + precision, weighted @ residual.reshape(len(weight), -1, 1))[
-        ..., 0
-    ]
+    weight, products = weight.reshape(len(weight), -1), (rows[:, None] * rows).reshape(-1, rows.shape[1])
+    normal = (weight @ products.T).reshape(len(weight), *precision.shape) + precision
+    return np.linalg.solve(normal, ((weight * residual.reshape(weight.shape)) @ rows.T)[..., None])[..., 0]
 
 
 def own_changes(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, flux: np.ndarray) -> np.ndarray:
@@ -91,9 +90,9 @@ def _less_own(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np
 
 def _smoothed(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return weighted means over the PSF's width, and their variances."""
-    sigma = (0,) * (residual.ndim - 2) + (_SMOOTHING * psf_width(stamp),) * 2
-    total, depth = (scipy.ndimage.gaussian_filter(plane, sigma) for plane in (weight * residual, weight))
-    return total / (depth + 1e-30), 1 / (4 * np.pi * sigma[-1] ** 2 * depth + 1e-30)
+    sigma = _SMOOTHING * psf_width(stamp)
+    total, depth = (smoothed(plane, sigma).astype(float) for plane in (weight * residual, weight))
+    return total / (depth + 1e-30), 1 / (4 * np.pi * sigma**2 * depth + 1e-30)
 
 
 def without_neighbours(
@@ -106,7 +105,7 @@ def without_neighbours(
     level, variance = _smoothed(stamp, _less_own(stamp, residual, weight) + beside, allowed)
     # No star outvotes the rest, and of two that disagree the fainter residual is the PSF's.
     votes = 1 / np.maximum(variance, np.sort(variance, axis=0)[FEWEST_STARS - 1]) ** 0.5
-    least, common = np.percentile(level, (25, 50), axis=0, weights=votes, method="inverted_cdf")
+    least, common = weighted_quantiles(level, votes, (0.25, 0.5))
     # Far out a PSF is smooth, so what is compact there is a neighbour even if every star has one.
     ring = np.rint(radii(stamp) * psf_width(stamp)).astype(int)
     is_far, depth = radii(stamp) > 2 * WINDOW, (1 / variance).sum(axis=0)

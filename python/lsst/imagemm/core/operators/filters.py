@@ -31,31 +31,39 @@ def smallest_nearby(image: np.ndarray, reach: int, mode: Any = "edge") -> np.nda
 
 
 def smoothed(image: np.ndarray, sigma: float, mode: Any = "symmetric", truncate: float = 4.0) -> np.ndarray:
-    """Return an image through a Gaussian that ends at ``truncate`` sigmas, in single precision."""
+    """Return an image, or a stack, through a Gaussian that ends at ``truncate`` sigmas, as float32."""
     reach = int(truncate * sigma + 0.5)
     taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / max(sigma, 1e-3)))
-    padded = np.pad(np.ascontiguousarray(image, np.float32), reach, mode)
-    return filtered(padded, (taps / taps.sum()).astype(np.float32))
+    padded = np.pad(
+        np.ascontiguousarray(image, np.float32), [(0, 0)] * (image.ndim - 2) + [(reach, reach)] * 2, mode
+    )
+    return filtered(padded.reshape(-1, *padded.shape[-2:]), (taps / taps.sum()).astype(np.float32)).reshape(
+        image.shape
+    )
 
 
 @native
 def filtered(padded: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Return the part of a float32 image that some taps, along both axes, can be applied to."""
-    (height, width), count = padded.shape, len(taps)
+    """Apply some taps along both axes of a stack of float32 images, wherever all of them fit."""
+    (planes, height, width), count = padded.shape, len(taps)
     rows, columns = height + 1 - count, width + 1 - count
-    result, line = np.empty(rows * columns + LANES, np.float32), np.zeros(whole(columns) + count, np.float32)
-    for y in range(rows):
+    result, line = (
+        np.empty(planes * rows * columns + LANES, np.float32),
+        np.zeros(whole(columns) + count, np.float32),
+    )
+    for row in range(planes * rows):
+        plane, y = divmod(row, rows)
         # The last vector overlaps the one before it, so that nothing is read past the image.
         for x in range(0, width * (width >= LANES), LANES):
             left = min(x, width - LANES)
-            store(line, left, weighted_sum(padded, y * width + left, width, taps, count))
+            store(line, left, weighted_sum(padded, (plane * height + y) * width + left, width, taps, count))
         for x in range(width * (width < LANES)):
             line[x] = 0
             for n in range(count):
-                line[x] += taps[n] * padded[y + n, x]
+                line[x] += taps[n] * padded[plane, y + n, x]
         for x in range(0, columns, LANES):
-            store(result, y * columns + x, weighted_sum(line, x, 1, taps, count))
-    return result[:-LANES].reshape(rows, columns)
+            store(result, row * columns + x, weighted_sum(line, x, 1, taps, count))
+    return result[:-LANES].reshape(planes, rows, columns)
 
 
 def convolved(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:

@@ -48,9 +48,20 @@ def add_stamp(image: np.ndarray, stamp: np.ndarray, left: int, bottom: int, amou
 
 @native
 def add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
-    """Add a stamp at each of some rows of a first column and row."""
+    """Add a stamp at each of some rows of a first column and row. All are float32."""
+    (height, width), side = image.shape, stamps.shape[1]
     for index in range(len(corners)):
-        add_stamp(image, stamps[index], corners[index, 0], corners[index, 1], np.float32(1))
+        left, bottom = corners[index, 0], corners[index, 1]
+        if not (side >= LANES and 0 <= left <= width - side):
+            add_stamp(image, stamps[index], left, bottom, np.float32(1))
+            continue
+        for j in range(max(-bottom, 0), min(side, height - bottom)):
+            to, at, end = (bottom + j) * width + left, (index * side + j) * side, side - LANES
+            # The last vector overlaps the one before it, so it is read before that is written.
+            rest = load(image, to + end) + load(stamps, at + end)
+            for i in range(0, end, LANES):
+                store(image, to + i, load(image, to + i) + load(stamps, at + i))
+            store(image, to + end, rest)
 
 
 @native

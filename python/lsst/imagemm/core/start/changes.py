@@ -15,14 +15,14 @@ def _add_scores(
 ) -> None:
     """Add a frame's squared scores to ``sums[0]``, keep the largest in the next, and sum them in the last."""
     (rows, columns), reach = residual.shape, len(taps) // 2
-    white = np.zeros((rows + 2 * reach, columns + 2 * reach), np.float32)
+    white = np.zeros((1, rows + 2 * reach, columns + 2 * reach), np.float32)
     for y in range(rows):
-        line = white[y + reach, reach:]
+        line = white[0, y + reach, reach:]
         for x in range(columns):
             line[x] = residual[y, x] * np.sqrt(weight[y, x])
     scores = filtered(white, taps)
     for y in range(rows):
-        score, total, largest, signed = scores[y], sums[0, y], sums[1, y], sums[2, y]
+        score, total, largest, signed = scores[0, y], sums[0, y], sums[1, y], sums[2, y]
         for x in range(columns):
             value = score[x] / np.sqrt(np.float32(1) + weight[y, x] * allowance[y, x])
             value = value if weight[y, x] > 0 else np.float32(0)

@@ -13,6 +13,7 @@ import scipy.ndimage
 from ..model.observations import Observations
 from ..model.points import Points
 from ..model.significance import DETECTED, LIKELY, MANY_STARS, STEADY, WINDOW
+from ..operators.filters import smoothed
 from ..operators.kernels import resized
 from ..operators.windows import Windows
 
@@ -120,7 +121,7 @@ def _follow(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Fit one PSF on a constant to each window. Return fluxes, errors, places from the centre, residuals."""
     count, side, _ = images.shape
-    smooth = scipy.ndimage.gaussian_filter(images * (weights > 0), (0, width, width))
+    smooth = smoothed(images * (weights > 0), width)
     rows, columns = np.divmod(np.where(inside, smooth, -np.inf).reshape(count, -1).argmax(axis=1), side)
     places, period = np.column_stack([columns, rows]) - float(side // 2), scipy.fft.next_fast_len(side, True)
     spectra, design = scipy.fft.rfft2(stamps, (period, period)), np.ones((count, 4, side**2))
