@@ -5,6 +5,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .runtime import load_tensorflow, note_start
 
 tf = load_tensorflow()
@@ -24,7 +26,10 @@ _TRACING = threading.Lock()
 
 
 def compiled(*signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Decorate a function of tensors. XLA stays off: it would compile anew for every shape."""
+    """Decorate a function that returns a tensor, or a flat tuple of them.
+
+    XLA stays off: it would compile anew for every shape.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
         graph = tf.function(function, input_signature=signature, autograph=False)
@@ -50,13 +55,15 @@ def _in_calling_thread(graph: Any) -> Callable[..., Any]:
     with _TRACING, tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
         traced = graph.get_concrete_function()
     inputs, outputs = ([tensor.dtype for tensor in tensors] for tensors in (traced.inputs, traced.outputs))
+    kinds, is_single = [dtype.as_numpy_dtype for dtype in inputs], tf.is_tensor(traced.structured_outputs)
 
     def call(*arguments: Any) -> Any:
-        tensors = [
-            part if isinstance(part, tf.Tensor) else tf.constant(part, dtype)
-            for part, dtype in zip(tf.nest.flatten(arguments), inputs, strict=True)
+        # The operation takes an aligned array as it is, where a tensor made of it would be a copy.
+        parts = [
+            part if isinstance(part, tf.Tensor) else np.asarray(part, kind)
+            for part, kind in zip(tf.nest.flatten(arguments), kinds, strict=True)
         ]
-        results = tf.raw_ops.PartitionedCall(args=tensors, Tout=outputs, f=traced)
-        return tf.nest.pack_sequence_as(traced.structured_outputs, results)
+        results = tf.raw_ops.PartitionedCall(args=parts, Tout=outputs, f=traced)
+        return results[0] if is_single else tuple(results)
 
     return call

@@ -71,7 +71,7 @@ def _stepper(has_prior: bool) -> Any:
         blurred: Tensor,
         slope: Tensor,
         momentum: Tensor,
-    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+    ) -> tuple[Tensor, ...]:
         """Step from what `_ahead` gave, scaled by the paper's majorizer. Also return the next such start."""
         ahead, low = start
         gradient, shared = ahead * slope, tf.maximum(blurred, problem.curvature)
@@ -80,7 +80,7 @@ def _stepper(has_prior: bool) -> Any:
         scale = tf.add_n([shared, shared, tf.abs(slope), problem.diagonal])
         change = _sharpened(gradient, ahead, scale, problem.sharpening)
         after = tf.maximum(tf.minimum(ahead - change, root * problem.clip), low)
-        return after, _ahead(problem, after, root, momentum)
+        return after, *_ahead(problem, after, root, momentum)
 
     return step
 
@@ -199,7 +199,7 @@ class Descent:
         # After failures the points slow down more than the latent, in case the two overshoot together.
         term_steps = self._terms.steps(self._term_curvature * self._damping**1.5)
         (root, terms), (last_root, last_terms) = self._state, self._previous
-        start = _ahead(problem, root, last_root, _momentum(self._age))
+        start = [*_ahead(problem, root, last_root, _momentum(self._age))]
         for age in range(self._age, self._age + steps):
             ahead = terms + _momentum(age) * (terms - last_terms)
             # The target holds the points as they were, so that bright ones cost no precision.
@@ -208,5 +208,8 @@ class Descent:
             slope = np.subtract(blurred, target, out=aligned(light.size).reshape(light.shape))
             gradient = basis.project(slope) - offset + self._terms.precision * ahead
             terms, last_terms = ahead - (gradient[:, None] @ term_steps)[:, 0], terms
-            last_root, (root, start) = root, step(problem, root, start, blurred, slope, _momentum(age + 1))
+            last_root, (root, *start) = (
+                root,
+                step(problem, root, tuple(start), blurred, slope, _momentum(age + 1)),
+            )
         return Unknowns(np.array(root), terms), Unknowns(np.array(last_root), last_terms)
