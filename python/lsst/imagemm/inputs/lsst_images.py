@@ -11,7 +11,7 @@ import lsst.images
 from lsst.images import cameras
 from lsst.images.psfs import PiffWrapper
 
-from ..detector import PSF_FLUX_NAMES, Aperture, Detector, Field, Pixels, Timing, constant
+from ..detector import PSF_FLUX_NAMES, Aperture, Detector, Field, Pixels, Psf, Timing, constant
 from ..errors import InputError
 from ..geometry import Box
 from ..mask_planes import TO_AFW, TO_IMAGES
@@ -117,7 +117,7 @@ def from_components(get: Components, is_visit: bool = True) -> Detector:
         box=whole,
         read=read,
         wcs=AstWcs.from_projection(get("sky_projection")),
-        psf=None if psf is None else lambda x, y: psf.compute_kernel_image(x=x, y=y).array,
+        psf=None if psf is None else _drawer(psf, whole),
         aperture=Aperture.among(corrections or (), aperture_correction),
         to_njy=_to_njy(unit, scaling),
         inner=None if (patch := get("patch")) is None else from_images_box(patch.inner_bbox),
@@ -128,6 +128,18 @@ def from_components(get: Components, is_visit: bool = True) -> Detector:
         doubts=tuple(str(value) for key, value in notes.items() if key.startswith(_DOUBT_CARD)),
         zenith=_zenith(notes, get("obs_info") if is_visit else None),
     )
+
+
+def _drawer(psf: Any, box: Box) -> Psf:
+    if isinstance(psf, PiffWrapper):
+        from .piff_models import read_off
+
+        # A place at which x and y differ, so that terms in the wrong order would show.
+        if draw := read_off(
+            psf.piff_psf, psf.kernel_bbox.x.size, (box.x1 - 1, box.center[1] / 2 + box.y0 / 2)
+        ):
+            return draw
+    return lambda x, y: psf.compute_kernel_image(x=x, y=y).array
 
 
 def _zenith(notes: Any, info: Any) -> tuple[float, float] | None:

@@ -140,6 +140,36 @@ def _read_with_local_wcs(hdus: Any) -> Any:
         return piff.read(str(path))
 
 
+def _powers(order: int) -> list[tuple[int, int]]:
+    """Return the powers of x and y in the terms of Piff's polynomial."""
+    return [(i, j) for i in range(order + 1) for j in range(order + 1 - i)]
+
+
+def read_off(model: Any, side: int, place: tuple[float, float]) -> Psf | None:
+    """Return a model that `approximate` could have made, without Piff's drawing; `None` for any other.
+
+    Its grid is the detector's pixels, so the interpolation that takes nearly all the time changes nothing.
+    """
+    if type(model) is not piff.SimplePSF or [*model.wcs.values()] != [galsim.PixelScale(1.0)]:
+        return None
+    grid, interp = model.model, model.interp
+    if not (type(grid) is piff.PixelGrid and (grid.scale, grid.size) == (1, side) and side % 2):
+        return None
+    if type(interp) is not piff.BasisPolynomial or tuple(interp.property_names) != ("u", "v"):
+        return None
+    terms = np.asarray(interp.q, float)
+    if len(powers := np.array(_powers(round((np.sqrt(8 * terms.shape[1] + 1) - 3) / 2)))) != terms.shape[1]:
+        return None
+
+    def draw(x: float, y: float) -> np.ndarray:
+        stamp = terms @ np.prod(np.array([x, y], float) ** powers, axis=1)
+        return stamp.reshape(side, side) / stamp.sum()
+
+    # Piff's own drawing at one place has the last word, since its polynomials can have other terms.
+    theirs = _drawer(model, side)(*place)
+    return draw if np.abs(draw(*place) - theirs).max() < 1e-5 * theirs.max() else None
+
+
 def approximate(psf: Psf, box: Box) -> tuple[Any, int]:
     """Return the Piff pixel grid, polynomial in position, that matches a PSF over a box; and its side.
 
@@ -154,7 +184,7 @@ def approximate(psf: Psf, box: Box) -> tuple[Any, int]:
     )
     values = stamps.reshape(len(stamps), -1)
     for order in range(6):
-        powers = [(i, j) for i in range(order + 1) for j in range(order + 1 - i)]
+        powers = _powers(order)
         design = np.stack([u**i * v**j for i, j in powers], axis=1)
         terms = np.linalg.lstsq(design, values)[0]
         if (error := np.abs(design @ terms - values).max() / values.max()) < _FIT_TOLERANCE:
