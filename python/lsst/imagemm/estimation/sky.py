@@ -6,6 +6,7 @@ ones, a quadratic and then a mesh follow the rest.
 """
 
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -13,7 +14,9 @@ import scipy.interpolate
 import scipy.ndimage
 import scipy.special
 
+from ..core.native import native
 from ..core.operators.filters import largest_nearby, smallest_nearby
+from ..core.operators.medians import percentiles
 
 _BOX = 128
 _DARK = 5.0
@@ -34,25 +37,17 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
         return np.full(image.shape, np.median(image[~bad]), np.float32)
 
     def floor(values: np.ndarray) -> float:
-        rank, part = divmod((len(values) - 1) * _DARK / 100, 1)
-        darkest = np.partition(values, count := min(int(rank) + 1, len(values) - 1))[: count + 1]
-        low, high = darkest[: int(rank) + 1].max(), darkest[-1]
-        return float(low + part * (high - low) - scipy.special.ndtri(_DARK / 100) * error)
+        return percentiles(values, [_DARK])[0] - scipy.special.ndtri(_DARK / 100) * error
 
     surface = np.zeros(blocks.shape)
     for _ in range(2):
         surface += _lower_surface(blocks - surface, floor, error)
     surface, sources = _between_sources(blocks, surface, error)
-    left = blocks - surface
     rows, columns = (_cells(side, _BOX // step) for side in blocks.shape)
-    mesh = np.zeros((len(rows), len(columns)))
-    for (j, row), (i, column) in itertools.product(enumerate(rows), enumerate(columns)):
-        known = np.isfinite(values := left[row, column])
-        free = values[known & ~sources[row, column]]
-        if len(free) > (1 - _CROWDED) * known.sum() and len(free) >= 8:
-            mesh[j, i] = free[
-                np.abs(free - np.sort(free)[len(free) // 2]) <= 3.5 * max(error, free.std())
-            ].mean()
+    left = blocks - surface
+    mesh = np.array(
+        [[_level(left[row, part], sources[row, part], error) for part in columns] for row in rows]
+    )
     if min(mesh.shape) >= 3:
         typical = scipy.ndimage.median_filter(mesh, 3, mode="nearest")
         mesh = mesh.clip(typical - error, typical + error)
@@ -69,14 +64,39 @@ def estimate_sky(image: np.ndarray, bad: np.ndarray, noise: float) -> np.ndarray
 
 def block_means(image: np.ndarray, bad: np.ndarray, step: int) -> np.ndarray:
     """Average the good pixels of square blocks; NaN where too many are bad."""
-    rows, columns = (side // step * step for side in image.shape)
+    precision = np.result_type(image, np.float32)
+    return _block_means(np.ascontiguousarray(image, precision), np.ascontiguousarray(bad), step)
 
-    def sums(plane: np.ndarray) -> np.ndarray:
-        strips = plane[:rows, :columns].reshape(rows // step, step, columns).sum(axis=1, dtype=plane.dtype)
-        return sum((strips[:, first::step] for first in range(1, step)), strips[:, ::step])
 
-    total, count = sums(np.where(bad, 0, image)), sums((~bad).view(np.uint8))
-    return total / np.where(count > 0.7 * step**2, count, np.nan)
+@native
+def _block_means(image: np.ndarray, bad: np.ndarray, step: int) -> np.ndarray:
+    means, width = np.empty((len(image) // step, image.shape[1] // step)), image.shape[1]
+    totals, counts = np.empty(width, image.dtype), np.empty(width, np.int32)
+    for row in range(len(means)):
+        totals[:], counts[:] = 0, 0
+        for y in range(row * step, (row + 1) * step):
+            line, flags = image[y], bad[y]
+            for x in range(width):
+                totals[x] += image.dtype.type(0) if flags[x] else line[x]
+                counts[x] += np.int32(not flags[x])
+        for column in range(means.shape[1]):
+            total, count = 0.0, 0
+            for x in range(np.uint64(column * step), np.uint64((column + 1) * step)):
+                total, count = total + totals[x], count + counts[x]
+            means[row, column] = total / count if count > 0.7 * step**2 else np.nan
+    return means
+
+
+def _level(values: np.ndarray, sources: np.ndarray, error: float) -> float:
+    """Return the clipped mean of a cell's blocks between sources; zero in a crowded one."""
+    known = np.isfinite(values)
+    free = np.sort(values[known & ~sources])
+    if len(free) <= (1 - _CROWDED) * np.count_nonzero(known) or len(free) < 8:
+        return 0.0
+    deviations = free - free.sum() / len(free)
+    reach = 3.5 * max(error, math.sqrt(deviations @ deviations / len(free)))
+    kept = free[np.abs(free - free[len(free) // 2]) <= reach]
+    return kept.sum() / len(kept)
 
 
 def _cells(side: int, size: int) -> list[slice]:
@@ -159,32 +179,37 @@ def _clear_terms(design: np.ndarray, values: np.ndarray, powers: list[tuple[int,
 def _wide_sources(left: np.ndarray, usable: np.ndarray, sigma: float) -> np.ndarray:
     """Return the blocks with light that only shows when smoothed, and a margin of half its radius."""
     known, found = np.isfinite(left), np.zeros(left.shape, bool)
-    noise = np.diff(np.percentile(left[usable], [16, 50]))[0]
+    noise = _lower_spread(left[usable])
     for scale in (max(sigma / 2, 0.7), max(sigma, 1.4)):
         total, share = (
             scipy.ndimage.gaussian_filter(plane, scale) for plane in (np.nan_to_num(left), 1.0 * known)
         )
         signal = total / np.sqrt(share + 1e-6) * (2 * np.sqrt(np.pi) * scale)
         # A real sky is mottled by faint sources and by its flat field, which its dark side shows.
-        spread = max(noise, np.diff(np.percentile(signal[usable], [16, 50]))[0])
-        found |= scipy.ndimage.binary_propagation(
-            signal > _CLEAR * spread, mask=signal > 0.4 * _CLEAR * spread
-        )
+        spread = max(noise, _lower_spread(signal[usable]))
+        if (cores := signal > _CLEAR * spread).any():
+            found |= scipy.ndimage.binary_propagation(cores, mask=signal > 0.4 * _CLEAR * spread)
+    if not found.any():
+        return found
     labels, _ = scipy.ndimage.label(found)
     distance, nearest = scipy.ndimage.distance_transform_edt(~found, return_indices=True)
     radii = np.sqrt(np.bincount(labels.ravel()) / np.pi)
-    return found.any() & (distance <= 0.5 * radii[labels[tuple(nearest)]])
+    return distance <= 0.5 * radii[labels[tuple(nearest)]]
+
+
+def _lower_spread(values: np.ndarray) -> float:
+    """Return the standard deviation that the lower half of some values shows."""
+    low, middle = percentiles(values, (16, 50))
+    return middle - low
 
 
 def _enlarged(flags: np.ndarray, step: int, shape: tuple[int, ...]) -> np.ndarray:
-    return flags[
-        np.ix_(*(np.minimum(np.arange(n) // step, m - 1) for n, m in zip(shape, flags.shape, strict=True)))
-    ]
+    rows, columns = (np.minimum(np.arange(n) // step, m - 1) for n, m in zip(shape, flags.shape, strict=True))
+    return flags[:, columns][rows]
 
 
 def _sources(left: np.ndarray, error: float) -> np.ndarray:
     """Return the blocks that hold sources, generously: the larger a source, the wider its margin."""
-    left = np.nan_to_num(left)
     bright = left > 3.5 * error
     sources = largest_nearby(bright, 1)
     for side in (5, 15, 45):

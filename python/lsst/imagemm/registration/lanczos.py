@@ -1,6 +1,7 @@
 """Lanczos resampling, compiled with Numba."""
 
 import functools
+import math
 from typing import Any
 
 import numba
@@ -268,15 +269,17 @@ def warp_stamp(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarra
 
     A turned stamp loses its corners. Its sum is the share of the light that it keeps.
     """
-    radius = max(stamp.shape) // 2 / np.linalg.svd(jacobian, compute_uv=False).min()
-    kept, reach = int(np.ceil(radius - 0.2)), int(np.ceil(np.sqrt(2) * radius)) + 1
+    (a, b), (c, d) = jacobian.tolist()
+    least_stretch = abs(math.hypot(a + d, b - c) - math.hypot(a - d, b + c)) / 2
+    radius = max(stamp.shape) // 2 / least_stretch
+    kept, reach = math.ceil(radius - 0.2), math.ceil(math.sqrt(2) * radius) + 1
     check_psf_shape((2 * kept + 1,) * 2)
     # With so many zeros around it, no pixel takes the slow way that the edge of an image needs.
-    margin, side = int(reach * np.abs(jacobian).sum(axis=1).max()) + _lanes(2 * order), 2 * reach + 1
+    margin, side = int(reach * max(abs(a) + abs(b), abs(c) + abs(d))) + _lanes(2 * order), 2 * reach + 1
     rows, columns = (max(margin - length // 2, 0) for length in stamp.shape)
     padded = np.zeros((stamp.shape[0] + 2 * rows, stamp.shape[1] + 2 * columns), np.float32)
     padded[rows : rows + stamp.shape[0], columns : columns + stamp.shape[1]] = stamp
-    corners = (np.array([[[0, 0], [1, 0]], [[0, 1], [1, 1]]]) * side - reach) @ jacobian.T
-    nodes = np.dstack([corners + np.array(padded.shape[::-1]) // 2, np.ones((2, 2))])
+    (y0, x0), ends = (length // 2 for length in padded.shape), (-reach, side - reach)
+    nodes = np.array([[(x0 + a * x + b * y, y0 + c * x + d * y, 1) for x in ends] for y in ends])
     whole = warp(padded, padded, np.zeros(padded.shape, bool), nodes, side, (0, 0), (side, side), order)[0][0]
     return whole[reach - kept : reach + kept + 1, reach - kept : reach + kept + 1] / whole.sum(dtype=float)

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..core.operators.medians import median_of
 from ..detector import Detector
 from ..errors import InputError
 from ..geometry import Box, Grid, Wcs, pixel_sides, unit_vectors
@@ -142,9 +143,8 @@ def check_not_singular(wcs: Wcs, box: Box) -> None:
 def _depth_inside(nodes: np.ndarray, box: Box) -> np.ndarray:
     """Return each node's distance from the box's edge, negative outside."""
     x, y = nodes[..., 0], nodes[..., 1]
-    return np.nan_to_num(
-        np.minimum.reduce([x - box.x0, box.x1 - 1 - x, y - box.y0, box.y1 - 1 - y]), nan=-1e9
-    )
+    depth = np.minimum(np.minimum(x - box.x0, box.x1 - 1 - x), np.minimum(y - box.y0, box.y1 - 1 - y))
+    return np.fmax(depth, -1e9)
 
 
 def needed_box(placements: list[Placement], box: Box, align: int = 64) -> Box:
@@ -177,20 +177,28 @@ def psf_spots(
     extent. A PSF model may be undefined, or silently wrong, away from the data.
     """
     position = placement.nodes[..., :2]
-    known = np.where(np.isnan(position), box[:2], position).clip(box[:2], (box.x1 - 1, box.y1 - 1))
-    pixels, depth = known.round().astype(int) - box[:2], _depth_inside(position, box)
+    known = np.minimum(np.fmax(position, box[:2]), (box.x1 - 1, box.y1 - 1))
+    pixels, depth = np.rint(known - box[:2]).astype(int), _depth_inside(position, box)
     usable = has_data[pixels[..., 1], pixels[..., 0]]
-    candidates = np.argwhere(usable & (depth >= 0 if (usable & (depth >= 0)).any() else depth > -step))
-    if not len(candidates):
+    candidates = np.array(
+        np.nonzero(inside if (inside := usable & (depth >= 0)).any() else usable & (depth > -step))
+    )
+    if not candidates.size:
         return []
-    middle = np.array(placement.focus or candidates.mean(axis=0))
+    middle, spots = np.array(placement.focus or candidates.mean(axis=1)), []
     # Each goes towards the side that has more room.
-    reach = np.ptp(candidates, axis=0) * np.where(middle > np.median(candidates, axis=0), -1, 1)
-    slopes, spots = np.stack(np.gradient(position, step, axis=(1, 0)), axis=-1), []
+    reach = np.ptp(candidates, axis=1) * np.where(middle > [*map(median_of, candidates)], -1, 1)
     for offset in ((0, 0), *offsets):
-        row, column = candidates[np.square(candidates - middle - reach * offset).sum(axis=1).argmin()]
-        is_finite = np.isfinite(slopes[row, column]).all()
-        jacobian = slopes[row, column] if is_finite else np.nanmean(slopes, axis=(0, 1))
+        rows, columns = candidates - (middle + reach * offset)[:, None]
+        row, column = candidates[:, (rows * rows + columns * columns).argmin()].tolist()
+        jacobian = np.array([_slope(position[row], column), _slope(position[:, column], row)]).T / step
+        if not np.isfinite(jacobian).all():
+            jacobian = np.nanmean(np.stack(np.gradient(position, step, axis=(1, 0)), axis=-1), axis=(0, 1))
         place = np.array([column, row]) * step - placement.first[::-1]
         spots.append(Spot(float(known[row, column, 0]), float(known[row, column, 1]), jacobian, place))
     return spots
+
+
+def _slope(line: np.ndarray, index: int) -> np.ndarray:
+    before, after = max(index - 1, 0), min(index + 1, len(line) - 1)
+    return (line[after] - line[before]) / (after - before)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..native import native
 from ..operators.medians import median_of
 from .scatter import measure_scatter
 
@@ -67,16 +68,26 @@ def _steady(weight: np.ndarray) -> None:
         blocks[:, : sample.shape[1]] = sample
         blocks = np.sort(blocks.T.reshape(columns[-1] + 1, -1), axis=1)
         middle = blocks.shape[1] - 1 - np.count_nonzero(blocks, axis=1) // 2
-        level = blocks[np.arange(len(blocks)), middle][columns]
-        on_sources[first : first + _BLOCK] = (strip > 0) & (strip <= level / _SKY_BAND)
-        np.copyto(strip, level, where=(strip > level / _SKY_BAND) & (strip < level * _SKY_BAND))
-    rows, columns = np.divmod(np.flatnonzero(on_sources[1:-1, 1:-1]), max(weight.shape[1] - 2, 1))
+        _level_sky(strip, blocks[np.arange(len(blocks)), middle][columns], on_sources[first : first + _BLOCK])
+    on_sources[[0, -1]] = on_sources[:, [0, -1]] = False
+    rows, columns = np.divmod(np.flatnonzero(on_sources) - weight.shape[1] - 1, weight.shape[1])
     with np.errstate(divide="ignore", over="ignore"):
         around = 4 / sum(1 / weight[rows + j, columns + i] for j, i in ((0, 1), (2, 1), (1, 0), (1, 2)))
     own = weight[rows + 1, columns + 1]
     weight[rows + 1, columns + 1] = np.where(
         (around > own / _SKY_BAND) & (around < own * _SKY_BAND), around, own
     )
+
+
+@native
+def _level_sky(weight: np.ndarray, level: np.ndarray, on_sources: np.ndarray) -> None:
+    """Give the weights that are near their column's level that level, and flag those well below it."""
+    low, high = level / np.float32(_SKY_BAND), level * np.float32(_SKY_BAND)
+    for y in range(len(weight)):
+        line, flags = weight[y], on_sources[y]
+        for x in range(len(line)):
+            flags[x] = (line[x] > 0) & (line[x] <= low[x])
+            line[x] = level[x] if (line[x] > low[x]) & (line[x] < high[x]) else line[x]
 
 
 def _misstatement(image: np.ndarray, weight: np.ndarray) -> float:
