@@ -27,7 +27,7 @@ _LOG = logging.getLogger("lsst.imagemm.arrays")
 _CORRECTION_WINDOW = 320
 _STAR_WINDOW = 800
 _THREADS = 2
-"""Fixed, so that results do not depend on the machine. TensorFlow spreads each thread's work further."""
+"""Fixed, so that results do not depend on the machine."""
 
 
 class Frames(NamedTuple):

@@ -1,7 +1,7 @@
-"""Sixteen single-precision numbers as one value of compiled code, for loops that Numba does not vectorise.
+"""Sixteen floats as one value of compiled code, for loops that Numba does not vectorise.
 
-LLVM maps them onto whatever vectors the machine has. Places are flat indices into C-ordered float32 arrays,
-and are not checked.
+LLVM maps them onto whatever vectors the machine has. Places are flat indices into C-ordered arrays, and are
+not checked. Double precision can only be loaded, combined and totalled.
 """
 
 import operator
@@ -10,9 +10,9 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
-from .native import native
+from .native import inner, native
 
 LANES = 16
 VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -21,11 +21,19 @@ FUSED = ("contract",)
 
 
 class _Lanes(numba.types.Type):
-    pass
+    def __init__(self, dtype: Any) -> None:
+        super().__init__(f"Lanes({dtype})")
+        self.dtype = dtype
 
 
-_TYPE = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+_TYPE = _Lanes(numba.float32)
+
+
+@register_model(_Lanes)
+def _model(manager: Any, kind: _Lanes) -> Any:
+    return models.PrimitiveModel(
+        manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES)
+    )
 
 
 class Memory:
@@ -33,6 +41,7 @@ class Memory:
 
     def __init__(self, context: Any, builder: Any, kind: Any, array: Any) -> None:
         self._builder, self._data = builder, context.make_array(kind)(context, builder, array).data
+        self._pointer = ir.VectorType(context.get_value_type(kind.dtype), LANES).as_pointer()
 
     def item(self, at: Any) -> Any:
         """Read one element."""
@@ -47,7 +56,7 @@ class Memory:
         self._builder.store(vector, self._vector(at), align=4)
 
     def _vector(self, at: Any) -> Any:
-        return self._builder.bitcast(self._builder.gep(self._data, [at]), VECTOR.as_pointer())
+        return self._builder.bitcast(self._builder.gep(self._data, [at]), self._pointer)
 
 
 def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
@@ -69,7 +78,7 @@ def _load(_: Any, array: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return Memory(context, builder, array, values[0]).load(values[1])
 
-    return is_floats(array) and (_TYPE(array, numba.intp), generate)
+    return array.layout == "C" and (_Lanes(array.dtype)(array, numba.intp), generate)
 
 
 def _store(_: Any, array: Any, at: Any, vector: Any) -> Any:
@@ -90,7 +99,7 @@ def _total(_: Any, vector: Any) -> Any:
             terms = builder.fadd(terms, _shuffled(builder, terms, terms, [n ^ half for n in range(LANES)]))
         return builder.extract_element(terms, ir.IntType(32)(0))
 
-    return numba.float32(_TYPE), generate
+    return vector.dtype(vector), generate
 
 
 def _transpose(_: Any, source: Any, start: Any, step: Any, target: Any, first: Any, stride: Any) -> Any:
@@ -128,11 +137,15 @@ transpose: Any = intrinsic(_transpose)
 def _define(symbol: Any, instruct: Any) -> None:
     @intrinsic
     def operate(_: Any, first: Any, second: Any) -> Any:
-        return _TYPE(_TYPE, _TYPE), lambda context, builder, signature, values: instruct(builder, *values)
+        return first(first, first), lambda context, builder, signature, values: instruct(builder, *values)
 
     @overload(symbol)
     def choose(first, second):  # type: ignore[no-untyped-def]  # Numba compares the annotations.
-        return (lambda first, second: operate(first, second)) if first == second == _TYPE else None
+        return (
+            (lambda first, second: operate(first, second))
+            if isinstance(first, _Lanes) and first == second
+            else None
+        )
 
 
 _define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=FUSED))
@@ -141,7 +154,7 @@ _define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=FUSED))
 _define(max, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", b, a), b, a))
 
 
-@register_jitable
+@inner
 def whole(length: int) -> int:
     """Round up to whole vectors."""
     return -(-length // LANES) * LANES
@@ -155,7 +168,7 @@ def aligned(size: int) -> np.ndarray:
     return room[first : first + size]
 
 
-@register_jitable
+@inner
 def weighted_sum(array: np.ndarray, at: int, step: int, taps: np.ndarray, count: int) -> Any:
     """Return the sum of ``count`` vectors that lie ``step`` apart, each times its tap."""
     light = spread(0)

@@ -5,10 +5,15 @@ from typing import Any
 import numba
 import numba.extending
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
 
 native: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)
 """The decorator. Code is compiled on first use and kept on disk. Sums may be reordered; NaN stays NaN."""
 
 inner: Any = numba.extending.register_jitable(**_OPTIONS)
-"""For a function that only compiled code calls. It is quicker to compile, and is kept with its callers."""
+"""For a helper of compiled code. It is quicker to compile, and is kept with its callers. Called from Python,
+it is plain Python."""

@@ -13,7 +13,7 @@ from ..lanes import LANES
 from ..model.likelihood import Likelihood
 from ..model.points import Points
 from ..model.significance import FEWEST_STARS, LIKELY, MOST_STARS, WINDOW
-from ..native import native
+from ..native import inner, native
 from ..operators.windows import Windows, cut_window
 
 _UNEXPLAINED = 0.15
@@ -180,7 +180,7 @@ class Photometer:
         return left
 
 
-@native
+@inner
 def _flat_windows(count: int, side: int) -> np.ndarray:
     """Return room for some windows, with so many zeros after each that no loop ends in single pixels."""
     return np.zeros((count, (side * side + 5 * LANES) // (4 * LANES) * 4 * LANES), np.float32)
@@ -218,7 +218,7 @@ def _matched_sums(
     return sums
 
 
-@native
+@inner
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(len(source)):
         target[i] = source[i]
@@ -243,9 +243,9 @@ def _shapes(
     shift, figures = np.zeros((count, 2)), np.zeros((6, count))
     area, zero, one = side * side, np.float32(0), np.float32(1)
     room = _flat_windows(6, side)
-    psf, weight, residual, inner, along_x, along_y = room[0], room[1], room[2], room[3], room[4], room[5]
+    psf, weight, residual, interior, along_x, along_y = room[0], room[1], room[2], room[3], room[4], room[5]
     for j in range(2, side - 2):
-        inner[j * side + 2 : (j + 1) * side - 2] = 1 / 12
+        interior[j * side + 2 : (j + 1) * side - 2] = 1 / 12
     beside, above, eight = np.uint64(1), np.uint64(side), np.float32(8)
     # Flat windows and single precision let these loops take several pixels at a time.
     for n in range(count):
@@ -260,7 +260,7 @@ def _shapes(
         for slope, step in ((along_x, beside), (along_y, above)):
             for k in range(np.uint64(2 * side), np.uint64(area - 2 * side)):
                 near, far = psf[k - step] - psf[k + step], psf[k - step - step] - psf[k + step + step]
-                slope[k] = inner[k] * (eight * near - far)
+                slope[k] = interior[k] * (eight * near - far)
         xx = xy = yy = asked_x = asked_y = zero
         for i in range(len(psf)):
             x, y, w = along_x[i], along_y[i], weight[i]

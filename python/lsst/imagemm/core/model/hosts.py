@@ -74,7 +74,5 @@ def _cusps(centers: np.ndarray, slopes: np.ndarray, width: float, shape: tuple[i
     corners = np.rint(centers).astype(int) - reach
     x, y = np.moveaxis((corners[..., None] + np.arange(2 * reach + 1) - centers[..., None]) / width, 1, 0)
     height, logarithm = _height(x[:, None, :] ** 2 + y[:, :, None] ** 2), np.zeros(shape, np.float32)
-    add_stamps(
-        logarithm, (0.5 * slopes[:, None, None] * height).astype(np.float32), np.ascontiguousarray(corners)
-    )
+    add_stamps(logarithm, 0.5 * slopes[:, None, None] * height, corners)
     return np.exp(np.minimum(logarithm, 20))

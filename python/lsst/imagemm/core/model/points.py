@@ -165,5 +165,5 @@ def draw(points: Points, shape: tuple[int, int], factor: int, sigma: float) -> n
     image = np.zeros((shape[0] * factor, shape[1] * factor), np.float32)
     fluxes = points.rows["flux"][:, None, None]
     stamps = fluxes * profiles[:, 1, :, None] * profiles[:, 0, None, :]
-    add_stamps(image, stamps.astype(np.float32), np.ascontiguousarray(corners))
+    add_stamps(image, stamps, corners)
     return image

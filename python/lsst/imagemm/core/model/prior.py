@@ -19,7 +19,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..operators.filters import largest_nearby, smoothed
+from ..operators.filters import largest_nearby, smoothed, surroundings
 from ..operators.fourier import Filter
 from .hosts import host_shapes
 from .points import Points
@@ -65,17 +65,18 @@ def _bridge(
     noise: np.ndarray,
 ) -> None:
     """Continue the strengths into the field's holes, in place, so that the latent spans them smoothly."""
-    field = np.s_[: holes.shape[0], : holes.shape[1]]
+    field, box = np.s_[: holes.shape[0], : holes.shape[1]], surroundings(holes, round(4 * width) + 1)
+    holes, roughness, rim, flux_cost, noise = (
+        plane[field][box] for plane in (holes, roughness, rim, flux_cost, noise)
+    )
     distance, nearest = scipy.ndimage.distance_transform_edt(holes, return_indices=True)
     nearest, distance = tuple(nearest[:, holes]), distance[holes] / width
     # Near the rim, and in a single bad pixel, the data still decide.
     added = np.zeros(holes.shape, np.float32)
     added[holes] = np.clip(distance - 0.5, 0, 1) * rim[nearest]
     # It fades outward, or the rim would take the light that the hole is denied.
-    roughness[field] += np.maximum(added, 2 * smoothed(added, width))
-    flux_cost[field][holes] = np.maximum(
-        flux_cost[nearest], 0.1 * noise[nearest] * np.clip(distance - 4, 0, 1)
-    )
+    roughness += np.maximum(added, 2 * smoothed(added, width))
+    flux_cost[holes] = np.maximum(flux_cost[nearest], 0.1 * noise[nearest] * np.clip(distance - 4, 0, 1))
 
 
 class Template(NamedTuple):

@@ -55,7 +55,7 @@ class Basis(NamedTuple):
 
     def project(self, image: np.ndarray) -> np.ndarray:
         """Return an image's product with each term's stamp."""
-        return _project(*self, image)
+        return _project(*self, np.ascontiguousarray(image, np.float32))
 
 
 @native

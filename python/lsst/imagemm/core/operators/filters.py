@@ -30,6 +30,12 @@ def smallest_nearby(image: np.ndarray, reach: int, mode: Any = "edge") -> np.nda
     return _over_squares(np.pad(image, reach, mode), reach, np.minimum)
 
 
+def surroundings(flags: np.ndarray, margin: int) -> tuple[slice, ...]:
+    """Return the box that holds an image's flagged pixels, of which there must be some, with a margin."""
+    lines = (np.flatnonzero(flags.any(axis=axis)) for axis in (1, 0))
+    return tuple(slice(max(line[0] - margin, 0), line[-1] + margin + 1) for line in lines)
+
+
 def smoothed(image: np.ndarray, sigma: float, mode: Any = "symmetric", truncate: float = 4.0) -> np.ndarray:
     """Return an image, or a stack, through a Gaussian that ends at ``truncate`` sigmas, as float32."""
     reach = int(truncate * sigma + 0.5)

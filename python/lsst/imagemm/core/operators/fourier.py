@@ -9,10 +9,9 @@ swapped before and after.
 """
 
 import numpy as np
-from numba.extending import register_jitable
 
 from ..lanes import LANES, aligned, load, spread, store, transpose, whole
-from ..native import native
+from ..native import inner, native
 from .butterflies import POINT, Plan, plan, transform
 
 _NO_FACTORS = np.zeros((0, 0), np.float32)
@@ -22,6 +21,7 @@ class Fourier:
     """The transforms of one grid. Spectra come in stacks, which are indexed (spectrum, value)."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
+        self._shape = shape
         self._plans, self._size = (plan(shape[0]), plan(shape[1])), 2 * whole(shape[0]) * whole(shape[1])
 
     def zeros(self, count: int) -> np.ndarray:
@@ -31,6 +31,7 @@ class Fourier:
 
     def spectra(self, pairs: np.ndarray) -> np.ndarray:
         """Transform images that are indexed (spectrum, part, y, x). What they lack of the grid is zero."""
+        self._check(pairs.shape)
         spectra = aligned(len(pairs) * self._size).reshape(len(pairs), -1)
         for index, pair in enumerate(np.ascontiguousarray(pairs, np.float32)):
             _forward(pair, *self._plans, _NO_FACTORS, spectra[index : index + 1])
@@ -38,6 +39,7 @@ class Fourier:
 
     def images(self, spectra: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
         """Undo `spectra`, but for a factor of the grid's area. Each gives a corner of this (part, y, x)."""
+        self._check(shape, spectra)
         images = np.empty((len(spectra), *shape), np.float32)
         for index, pair in enumerate(images):
             _backward(_NO_FACTORS, spectra[index : index + 1], *self._plans, pair)
@@ -45,12 +47,19 @@ class Fourier:
 
     def convolve(self, factors: np.ndarray, spectra: np.ndarray, shape: tuple[int, int, int]) -> np.ndarray:
         """Work like `images` on the one spectrum that is the sum of two stacks' products."""
+        self._check(shape, factors, spectra)
         _backward(factors, spectra, *self._plans, pair := np.empty(shape, np.float32))
         return pair
 
     def correlate(self, factors: np.ndarray, pair: np.ndarray, totals: np.ndarray) -> None:
         """Add to a stack a pair's spectrum, times the conjugates of some factors."""
+        self._check(pair.shape, factors, totals)
         _forward(pair, *self._plans, factors, totals)
+
+    def _check(self, shape: tuple[int, ...], *stacks: np.ndarray) -> None:
+        """Stand in for the checks of bounds that compiled code does not make."""
+        assert shape[-3] <= 2 and shape[-2] <= self._shape[0] and shape[-1] <= self._shape[1]
+        assert all(stack.shape == (len(stacks[0]), self._size) for stack in stacks)
 
 
 class Filter:
@@ -58,25 +67,27 @@ class Filter:
 
     def __init__(self, amplitude: np.ndarray) -> None:
         rows, columns = amplitude.shape
-        self._plans, scale = (plan(rows), plan(2 * columns - 2)), 1 / (4 * rows * (columns - 1))
+        self._shape = rows, 2 * columns - 2
+        self._plans, scale = (plan(rows), plan(self._shape[1])), 1 / (4 * rows * (columns - 1))
         self._gains = np.zeros((rows, whole(columns)), np.float32)
         np.multiply(amplitude, np.float32(scale), out=self._gains[:, :columns])
 
     def __call__(self, image: np.ndarray) -> np.ndarray:
         """Filter an image of the whole grid."""
+        assert image.shape == self._shape
         result = aligned(image.size).reshape(image.shape)
         _filter(np.ascontiguousarray(image, np.float32), self._gains, *self._plans, result)
         return result
 
 
-@register_jitable
+@inner
 def _strip(line: Plan) -> np.ndarray:
     strip = aligned(whole(len(line.twiddles) // 2) * POINT)
     strip[:] = 0
     return strip
 
 
-@native
+@inner
 def _read_rows(image: np.ndarray, top: int, strip: np.ndarray, part: int) -> None:
     """Make some rows of an image one part of a strip, with zeros past its edges."""
     height, width = image.shape
@@ -92,7 +103,7 @@ def _read_rows(image: np.ndarray, top: int, strip: np.ndarray, part: int) -> Non
                 strip[np.uint64(first + x * POINT + y)] = image[np.uint64(top + y), np.uint64(left + x)]
 
 
-@native
+@inner
 def _write_rows(strip: np.ndarray, part: int, image: np.ndarray, top: int) -> None:
     """Undo `_read_rows`."""
     height, width = image.shape
@@ -106,7 +117,7 @@ def _write_rows(strip: np.ndarray, part: int, image: np.ndarray, top: int) -> No
                 image[np.uint64(top + y), np.uint64(left + x)] = strip[np.uint64(first + x * POINT + y)]
 
 
-@native
+@inner
 def _turn(
     source: np.ndarray, start: int, step: int, target: np.ndarray, first: int, stride: int, count: int
 ) -> None:

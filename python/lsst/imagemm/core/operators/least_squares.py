@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..native import native
+from ..lanes import LANES, aligned, load, total
+from ..native import inner, native
 
 BACKGROUND_GAIN = 10.0
 """The fall in chi-squared for which a background is admitted. An idle one would hide galaxies' wings."""
@@ -13,10 +14,34 @@ _ROUNDING = 1e-7
 _BLOB_RIDGE = 1e-5
 
 
+@inner
+def empty_rows(count: int, length: int) -> np.ndarray:
+    """Return room for some rows of whole vectors, on which `products` is quickest."""
+    return aligned(2 * count * length).view(np.float64).reshape(count, length)
+
+
 @native
 def products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the dot product of each row of one matrix with each row of another."""
-    return np.dot(first, second.T)
+    """Return the dot product of each row of one matrix with each row of another. Rows are whole vectors."""
+    result, length, last = np.empty((len(first), len(second))), first.shape[1], len(second) - 1
+    is_symmetric = first is second
+    for i in range(len(first)):
+        # Three sums at once hide each other's delay. Past the last row, it is repeated.
+        for a in range(0, i + 1 if is_symmetric else len(second), 3):
+            b, c, row = min(a + 1, last), min(a + 2, last), load(first, i * length)
+            p, q, r = (
+                row * load(second, a * length),
+                row * load(second, b * length),
+                row * load(second, c * length),
+            )
+            for at in range(LANES, length, LANES):
+                row = load(first, i * length + at)
+                p, q = p + row * load(second, a * length + at), q + row * load(second, b * length + at)
+                r = r + row * load(second, c * length + at)
+            result[i, a], result[i, b], result[i, c] = total(p), total(q), total(r)
+        for j in range(i if is_symmetric else 0):
+            result[j, i] = result[i, j]
+    return result
 
 
 @native
@@ -24,21 +49,21 @@ def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Return a matrix times a vector."""
     result = np.empty(len(matrix))
     for i in range(len(matrix)):
-        total = 0.0
+        summed = 0.0
         for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        result[i] = total
+            summed += matrix[i, j] * vector[j]
+        result[i] = summed
     return result
 
 
 @native
-def add_rows(total: np.ndarray, amounts: np.ndarray, rows: np.ndarray, sign: float) -> None:
+def add_rows(sums: np.ndarray, amounts: np.ndarray, rows: np.ndarray, sign: float) -> None:
     """Add ``sign`` times some amounts of a matrix's rows to a vector."""
     for i in range(len(rows)):
         amount = sign * amounts[i]
         if amount != 0:
-            for j in range(len(total)):
-                total[j] += amount * rows[i, j]
+            for j in range(len(sums)):
+                sums[j] += amount * rows[i, j]
 
 
 @native
@@ -113,7 +138,7 @@ def solve(
     blobs: np.ndarray,
     gram: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray, np.ndarray]:
-    """Fit whitened rows to the residual ``left``, which becomes the new residual.
+    """Fit whitened rows, of whole vectors, to the residual ``left``, which becomes the new residual.
 
     The terms have priors of some precisions, centred on ``wanted``. Non-negative amounts of ``blobs``, whose
     products are ``gram``, join them if they pay. Returns the step, the cost, the normal matrix, the
@@ -132,8 +157,8 @@ def solve(
     for i in range(size):
         cost += precision[i] * (step[i] - wanted[i]) ** 2
     cross = products(blobs, design)
-    response = products(cross, covariance)
-    reduced, blob_vector, gain = products(response, cross), times(blobs, left), 0.0
+    response = np.dot(cross, covariance.T)
+    reduced, blob_vector, gain = np.dot(response, cross.T), times(blobs, left), 0.0
     for i in range(len(gram)):
         for j in range(len(gram)):
             reduced[i, j] = gram[i, j] - reduced[i, j] + _BLOB_RIDGE * (i == j)

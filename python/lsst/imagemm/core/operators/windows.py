@@ -46,9 +46,13 @@ def add_stamp(image: np.ndarray, stamp: np.ndarray, left: int, bottom: int, amou
             line[np.uint64(left + i)] += amount * part[np.uint64(i)]
 
 
-@native
 def add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
-    """Add a stamp at each of some rows of a first column and row. All are float32."""
+    """Add to a float32 image a square stamp at each of some rows of a first column and row."""
+    _add_stamps(image, np.ascontiguousarray(stamps, np.float32), np.ascontiguousarray(corners))
+
+
+@native
+def _add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
     (height, width), side = image.shape, stamps.shape[1]
     for index in range(len(corners)):
         left, bottom = corners[index, 0], corners[index, 1]
@@ -132,7 +136,7 @@ class Windows:
     def paste(self, windows: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
         """Add some windows to an image, or to a blank one, and return it."""
         image = np.zeros(self.shape, np.float32) if image is None else image
-        add_stamps(image, np.ascontiguousarray(windows, np.float32), self.corners)
+        add_stamps(image, windows, self.corners)
         return image
 
     @functools.cached_property

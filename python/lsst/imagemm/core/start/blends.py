@@ -12,7 +12,7 @@ from ..model.psf import POINT_ERROR
 from ..model.significance import WINDOW
 from ..native import inner
 from ..operators.kernels import psf_width
-from ..operators.least_squares import add_rows, invert, products, solve, times
+from ..operators.least_squares import add_rows, empty_rows, invert, products, solve, times
 from .profiles import FLUX, XX, XY, YY, Profile, X, Y, derivatives
 
 _BLOB_WIDTH, _BLOB_SPACING = 1.05, 1.4
@@ -67,7 +67,8 @@ class BlendFitter(NamedTuple):
         """Prepare for a PSF."""
         reach = max(int(np.ceil(WINDOW * (width := psf_width(psf)))), 4)
         disk = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) <= reach + 0.5
-        profile, ones = Profile.of(psf, disk), np.ones(disk.sum())
+        profile = Profile.of(psf, disk)
+        ones = np.ones(profile.picks.shape[1])
         blobs = derivatives(profile, _blob_sources(width, reach), ones)[::6]
         return cls(profile, width, reach, disk, np.vstack([blobs, ones]))
 
@@ -84,7 +85,7 @@ def _blob_sources(width: float, reach: int) -> np.ndarray:
 
 
 class Window(NamedTuple):
-    """The pixels of a fitter's disk."""
+    """The pixels of a fitter's disk, and then some without weight up to whole vectors."""
 
     data: np.ndarray
     root: np.ndarray
@@ -164,7 +165,7 @@ def fit_blend(
 @inner
 def _whitened(blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return rows times ``root``, each of unit length."""
-    result = np.empty(blobs.shape)
+    result = empty_rows(*blobs.shape)
     for i in range(len(blobs)):
         square = 1e-60
         for j in range(len(root)):
@@ -199,12 +200,14 @@ def _advance(sources: np.ndarray, step: np.ndarray, width: float) -> bool:
 @inner
 def _hosts(design: np.ndarray, amounts: np.ndarray, blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return the amount of each row of the design that the background has above its lower quartile."""
+    if not amounts.max() > 0:
+        return np.zeros(len(design))
     rise, levels, count = np.zeros(len(root)), np.empty(len(root)), 0
     add_rows(rise, amounts, blobs, 1.0)
     for pixel in range(len(root)):
         if root[pixel] > 0:
             levels[count], count = rise[pixel] / root[pixel], count + 1
-    quartile = _ranked(levels, count, (count - 1) // 4) if amounts.max() > 0 else 0.0
+    quartile = _ranked(levels, count, (count - 1) // 4)
     for pixel in range(len(root)):
         rise[pixel] -= quartile * root[pixel]
     result = times(design, rise)

@@ -8,7 +8,7 @@ import scipy.ndimage
 
 from ..model.observations import Observations
 from ..native import native
-from ..operators.filters import smoothed
+from ..operators.filters import smoothed, surroundings
 
 _LAST = 2**31 - 1
 
@@ -87,11 +87,11 @@ def fill_holes(image: np.ndarray, covered: np.ndarray) -> np.ndarray:
     """Give each pixel without data about the value of the nearest one with data, fading with distance."""
     if covered.all() or not covered.any():
         return image
-    distance, nearest = scipy.ndimage.distance_transform_edt(~covered, return_indices=True)
-    smooth = smoothed(image[tuple(nearest)], 2)
-    return (np.where(covered, image, smooth) * np.exp(-(np.minimum(distance / 12, 3) ** 4))).astype(
-        np.float32
-    )
+    box, filled = surroundings(~covered, 9), image.astype(np.float32)
+    distance, nearest = scipy.ndimage.distance_transform_edt(holes := ~covered[box], return_indices=True)
+    fading = np.exp(-(np.minimum(distance[holes] / 12, 3) ** 4))
+    filled[box][holes] = smoothed(image[box][tuple(nearest)], 2)[holes] * fading
+    return filled
 
 
 @native

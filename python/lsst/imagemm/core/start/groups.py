@@ -92,12 +92,12 @@ def _fit_group(
         for n in range(count):
             loose[n] = rows[group[n]].loose
         blend = _classify(
-            sources, pixels, center, group[:count], start[:count], loose[:count], tolerance, np.inf
+            fitter, rows, pixels, center, group[:count], start[:count], loose[:count], tolerance, np.inf
         )
-        idle = _idle(sources, blend, group[:count])
+        idle = _idle(rows, fitter.width, blend, group[:count])
         if idle < 0 or not np.isfinite(blend.cost):
             break
-        _bequeath(sources, blend, group[:count], idle)
+        _bequeath(rows, fitter.width, blend, group[:count], idle)
         count -= 1
         for n in range(count):
             group[n] = group[n + (n >= idle)]
@@ -108,15 +108,22 @@ def _fit_group(
     is_gaining = may_gain and blend.sources[:, FLUX].max() > faintest
     while is_gaining and np.isfinite(blend.cost) and count < MOST_LINKED:
         # Where the model fits badly anyway, one more source always helps a little.
-        misfit, is_gaining, group[count] = max(blend.cost / len(blend.residual), 1), False, sources.used[0]
+        misfit, is_gaining, group[count] = (
+            max(blend.cost / np.count_nonzero(fitter.disk), 1),
+            False,
+            sources.used[0],
+        )
         to_beat, larger = blend.cost - _SPLIT_GAIN * math.sqrt(misfit), group[: count + 1]
         for n in range(count + 1):
             loose[n] = 0 < n < count and blend.loose[n]
-        for proposal in _proposals(fitter, blend, pixels.root, misfit):
+        proposals = _proposals(fitter, blend, pixels.root, misfit)
+        for n in range(len(proposals)):
             trial = _classify(
-                sources, pixels, center, larger, proposal, loose[: count + 1], tolerance, to_beat
+                fitter, rows, pixels, center, larger, proposals[n], loose[: count + 1], tolerance, to_beat
             )
-            if not np.isfinite(trial.cost) or (trial.cost < to_beat and _idle(sources, trial, larger) < 0):
+            if not np.isfinite(trial.cost) or (
+                trial.cost < to_beat and _idle(rows, fitter.width, trial, larger) < 0
+            ):
                 blend, count, is_gaining = trial, count + 1, True
                 sources.used[0] += 1
                 break
@@ -124,15 +131,15 @@ def _fit_group(
 
 
 @inner
-def _bequeath(sources: Sources, blend: Blend, group: np.ndarray, idle: int) -> None:
+def _bequeath(rows: np.ndarray, width: float, blend: Blend, group: np.ndarray, idle: int) -> None:
     """Give up a source. What was measured of it in single frames goes to the one that it has merged with."""
-    lost, heir, least = sources.rows[group[idle]], idle, 2 * CLOSEST * sources.fitter.width
+    lost, heir, least = rows[group[idle]], idle, 2 * CLOSEST * width
     lost.judged = True
     for n in range(len(group)):
         distance = _distance(blend.sources[n], blend.sources[idle])
         if n != idle and distance < least:
             heir, least = n, distance
-    other = sources.rows[group[heir]]
+    other = rows[group[heir]]
     if lost.certain and not other.certain:
         other.origin, other.certain = lost.origin, True
 
@@ -143,18 +150,16 @@ def _distance(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @inner
-def _idle(sources: Sources, blend: Blend, group: np.ndarray) -> int:
+def _idle(rows: np.ndarray, width: float, blend: Blend, group: np.ndarray) -> int:
     """Return a source that the blend can do without, being lost in the noise or in another; or else -1."""
     idle, least = -1, np.inf
     for n in range(len(group) if len(group) > 1 else 0):
-        member, own = sources.rows[group[n]], blend.sources[n]
+        member, own = rows[group[n]], blend.sources[n]
         signal = own[FLUX] / blend.flux_error[n]
         is_idle = signal < (-3 if member.certain else 2)
         for other, index in enumerate(group):
-            yields = own[FLUX] < blend.sources[other, FLUX] or (
-                sources.rows[index].protected and not blend.loose[n]
-            )
-            is_idle |= yields and _are_one(own, blend.sources[other], sources.fitter.width)
+            yields = own[FLUX] < blend.sources[other, FLUX] or (rows[index].protected and not blend.loose[n])
+            is_idle |= yields and _are_one(own, blend.sources[other], width)
         if is_idle and not member.protected and signal < least:
             idle, least = n, signal
     return idle
@@ -170,7 +175,8 @@ def _are_one(first: np.ndarray, second: np.ndarray, width: float) -> bool:
 
 @inner
 def _classify(
-    sources: Sources,
+    fitter: BlendFitter,
+    rows: np.ndarray,
     pixels: Window,
     center: tuple[int, int],
     group: np.ndarray,
@@ -183,18 +189,18 @@ def _classify(
     loose, shift_errors = loose.copy(), np.empty(len(group))
     while True:
         for n, index in enumerate(group):
-            member = sources.rows[index]
-            shift_errors[n] = min(member.shift_error, sources.fitter.width)
+            member = rows[index]
+            shift_errors[n] = min(member.shift_error, fitter.width)
             if not np.isnan(member.anchor[0]):
                 start[n, X], start[n, Y] = member.anchor[0] - center[0], member.anchor[1] - center[1]
         blend, worst, most = (
-            fit_blend(sources.fitter, pixels, start, loose, shift_errors, to_beat),
+            fit_blend(fitter, pixels, start, loose, shift_errors, to_beat),
             -1,
             LIKELY,
         )
         for n, index in enumerate(group):
             excess = _excess(blend.moments[n], blend.moment_errors[n], tolerance)
-            if excess > most and not (loose[n] or sources.rows[index].certain):
+            if excess > most and not (loose[n] or rows[index].certain):
                 worst, most = n, excess
         if worst < 0 or not np.isfinite(blend.cost) or blend.cost > 2 * to_beat:
             return blend

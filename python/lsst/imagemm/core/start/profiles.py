@@ -4,10 +4,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.fft
-from numba.extending import register_jitable
 
 from ..lanes import LANES, aligned, load, product, spread, store, whole
-from ..native import native
+from ..native import inner, native
+from ..operators.least_squares import empty_rows
 
 FLUX, X, Y, XX, XY, YY = range(6)
 """A source's parameters."""
@@ -33,7 +33,8 @@ class Profile(NamedTuple):
 
     window_columns: np.ndarray
     picks: np.ndarray
-    """Indexed (parameter, pixel): where in the product of those two each pixel of the window's disk is."""
+    """Indexed (parameter, pixel): where in the product of those two each pixel of the window's disk is. Any
+    others follow, up to whole vectors."""
 
     stamp_rows: np.ndarray
     stamp_columns: np.ndarray
@@ -46,7 +47,7 @@ class Profile(NamedTuple):
         ky, kx = (2 * np.pi * k for k in (scipy.fft.fftfreq(period), scipy.fft.rfftfreq(period)))
         passed = np.abs(spectrum) > _FAINTEST
         highest = max(kx[passed.any(axis=0)].max(), np.abs(ky)[passed.any(axis=1)].max())
-        count, k = np.count_nonzero(kx <= highest), kx[kx <= highest]
+        count = len(k := kx[kx <= highest])
         halves = spectrum[np.outer(range(count), [1, -1]), :count]
         planes = np.zeros((count, 2, 2, whole(count)), np.float32)
         planes[..., :count] = np.stack([halves.real, halves.imag], axis=2)
@@ -58,14 +59,14 @@ class Profile(NamedTuple):
             columns[:] = np.pad(2 * np.vstack([rows.real.T, -rows.imag.T]), [(0, 0), (0, -len(rows) % LANES)])
             return rows.astype(np.complex64).view(np.float32), columns
 
-        rows, columns = np.nonzero(disk)
+        rows, columns = np.pad(np.nonzero(disk), [(0, 0), (0, -int(disk.sum()) % LANES)])
         picks = np.array(
             [(i * side + rows) * whole(3 * side) + j * side + columns for i, j in _DERIVATIVES], np.uint32
         )
         return cls(planes, float(kx[1]), *waves(side, 3), picks, *waves(period, 1))
 
 
-@register_jitable
+@inner
 def _blur(exponent: Any) -> Any:
     """Return exp(-exponent). Sharpening is linear instead: an exponential would blow up a PSF's noise."""
     one, gain = spread(1), max(spread(0) - exponent, spread(0))
@@ -123,7 +124,7 @@ def _image(
 @native
 def derivatives(profile: Profile, sources: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return each unit source and its derivatives on the window's disk, times ``root``: six rows each."""
-    result = np.empty((6 * len(sources), len(root)))
+    result = empty_rows(6 * len(sources), len(root))
     for index in range(len(sources)):
         grid = _image(profile, sources[index], 1.0, profile.window_rows, profile.window_columns).ravel()
         for parameter in range(6):

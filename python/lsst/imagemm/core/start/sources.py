@@ -115,13 +115,13 @@ def crop(padded: np.ndarray, fitter: BlendFitter) -> np.ndarray:
 
 @inner
 def window(padded: np.ndarray, disk: np.ndarray, column: int, row: int) -> np.ndarray:
-    """Return the pixels of a disk around one of the image's."""
-    values, count = np.empty(disk.size), 0
+    """Return the pixels of a disk around one of the image's, and zeros up to whole vectors."""
+    values, count = np.zeros(whole(disk.size)), 0
     for j in range(len(disk)):
         for i in range(len(disk)):
-            values[count] = padded[row + 1 + j, column + 1 + i]
-            count += disk[j, i]
-    return values[:count]
+            if disk[j, i]:
+                values[count], count = padded[row + 1 + j, column + 1 + i], count + 1
+    return values[: whole(count)]
 
 
 @inner
