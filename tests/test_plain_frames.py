@@ -17,7 +17,7 @@ from lsst.imagemm import InputError
 from lsst.imagemm.geometry import Box
 from lsst.imagemm.inputs.ast_wcs import AstWcs
 from lsst.imagemm.inputs.fits import FitsName
-from lsst.imagemm.inputs.piff_models import approximate
+from lsst.imagemm.inputs.piff_models import approximate, read_off
 from lsst.imagemm.inputs.plain.exposure_list import ListedExposure, read_list
 from lsst.imagemm.inputs.plain.frames import read_frame
 from lsst.imagemm.simulation.observing import observe
@@ -148,6 +148,22 @@ def test_sky_noise_and_psf_are_estimated_and_logged(tmp_path, caplog):
     core = psf[len(psf) // 2 - 5 : len(psf) // 2 + 6, len(psf) // 2 - 5 : len(psf) // 2 + 6] / psf.sum()
     np.testing.assert_allclose(core, data.psfs[0, 7:18, 7:18], atol=0.04 * data.psfs.max())
     assert all(text in caplog.text for text in ("removed a sky", "estimated a noise", "measured it from"))
+
+
+@pytest.mark.oldest
+@pytest.mark.parametrize("slope", [0, 1e-3])
+def test_an_ingested_psf_is_read_off_as_piff_draws_it(slope):
+    def lopsided(x, y):
+        return gaussian_stamp(1.5 + slope * x) + np.roll(gaussian_stamp(2 + slope**2 * x * y), 2, axis=1)
+
+    model, side = approximate(lopsided, Box(100, -50, 700, 900))
+    draw = read_off(model, side, (699, 200))
+    for x, y in ((100, -50), (333.3, 871.6)):
+        theirs = model.draw(x, y, stamp_size=side, center=True).array
+        np.testing.assert_allclose(draw(x, y), theirs / theirs.sum(), atol=1e-6 * theirs.max())
+    assert read_off(model, side + 2, (699, 200)) is None
+    model.wcs = {0: galsim.PixelScale(0.9)}
+    assert read_off(model, side, (699, 200)) is None
 
 
 def test_a_piff_file(tmp_path):
