@@ -78,22 +78,36 @@ def small_job(directory: Path, turns: int = 3) -> None:
 
 
 def crowding(directory: Path, size: int = 1000, visits: int = 33) -> None:
-    """Time a sparse field beside one that has as many points for its area as the bulge; and the bulge."""
+    """Time a field with as many points for its area as the bulge, and the bulge, between sparse ones."""
     _warm_up(directory)
-    jobs = {}
-    for side, stars in ((size, 0), (size, round(_BULGE_STARS * covering(size) ** 2)), (_BULGE_SIDE, 0)):
+
+    def simulated(side: int, stars: int = 0) -> tuple[Any, ...]:
         listed, grid = write_frames(directory / f"crowd-{side}-{stars}", side, visits, stars)
-        jobs[f"{side}^2, {'crowded' if stars else 'sparse'}"] = listed, "--grid", grid
+        return listed, "--grid", grid
+
     rows = bulge.fitted_rows()
     listed = write_list(directory / "bulge.csv", rows[:: len(rows) // visits][:visits])
-    jobs[f"{_BULGE_SIDE}^2, saao_bulge"] = listed, "--size", *[_BULGE_SIDE] * 2, "--center", *bulge.CENTER
+    crowds = {
+        (size, "crowded"): simulated(size, round(_BULGE_STARS * covering(size) ** 2)),
+        (_BULGE_SIDE, "saao_bulge"): (listed, "--size", *[_BULGE_SIDE] * 2, "--center", *bulge.CENTER),
+    }
     table = []
-    for name, arguments in jobs.items():
-        spent, notes = run(directory, *arguments)
-        fit = notes["seconds_corrections"] + notes["seconds_solve"]
-        table.append([name, int(notes["points"]), spent.cpu_seconds, fit])
+    for (side, name), arguments in crowds.items():
+        jobs = [("sparse", simulated(side)), (name, arguments), ("sparse", simulated(side))]
+        spent = [run(directory, *job) for _, job in jobs]
+        seconds = [notes["seconds_corrections"] + notes["seconds_solve"] for _, notes in spent]
+        table += [
+            [
+                f"{side}^2, {label}",
+                int(notes["points"]),
+                own.cpu_seconds,
+                fit,
+                2 * fit / (seconds[0] + seconds[2]),
+            ]
+            for (label, _), (own, notes), fit in zip(jobs, spent, seconds, strict=True)
+        ]
     print_table(
         f"{visits} frames, on one core",
         ["field", "points", "job's CPU seconds", "the fit's", "the fit's over the sparse field's"],
-        [[*row, row[3] / table[number // 2 * 2][3]] for number, row in enumerate(table)],
+        table,
     )

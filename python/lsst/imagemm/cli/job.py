@@ -26,7 +26,7 @@ FIELDS = (
 )
 """Those of `ImageMMConfig`."""
 
-_RECIPE = 7
+_RECIPE = 8
 """Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 
