@@ -4,6 +4,8 @@ There the data cannot tell the two apart, so the prior continues a host's slope 
 the light flat would hand the host's centre to the point, and leave a dark ring.
 """
 
+import functools
+
 import numpy as np
 import scipy.spatial
 
@@ -36,10 +38,15 @@ def host_shapes(points: Points, surrogate: Surrogate, matched: np.ndarray, noise
         return np.ones_like(matched)
     centers = (points.positions + 0.5) * surrogate.likelihood.convolution.factor - 0.5
 
+    @functools.cache
+    def pixels(radius: float) -> np.ndarray:
+        places = centers @ [[1], [1j]] + radius * width * (_DIRECTIONS if radius else 0)
+        return np.ravel_multi_index(
+            tuple(np.rint([places.imag, places.real]).astype(int)), matched.shape, "wrap"
+        )
+
     def ring(image: np.ndarray, radius: float) -> np.ndarray:
-        places = centers @ [[1], [1j]] + radius * width * _DIRECTIONS
-        rows, columns = np.rint(places.imag).astype(int), np.rint(places.real).astype(int)
-        return image[rows % image.shape[0], columns % image.shape[1]]
+        return image.take(pixels(radius))
 
     # A host lies on most sides; a companion does not.
     excess = ring(matched, _RINGS[0]) - 2 * ring(noise, _RINGS[0])
