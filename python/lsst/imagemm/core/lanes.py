@@ -43,9 +43,13 @@ class Memory:
         self._builder, self._data = builder, context.make_array(kind)(context, builder, array).data
         self._pointer = ir.VectorType(context.get_value_type(kind.dtype), LANES).as_pointer()
 
+    def address(self, at: Any) -> Any:
+        """Point to one element."""
+        return self._builder.gep(self._data, [at])
+
     def item(self, at: Any) -> Any:
         """Read one element."""
-        return self._builder.load(self._builder.gep(self._data, [at]))
+        return self._builder.load(self.address(at))
 
     def load(self, at: Any) -> Any:
         """Read a vector."""
@@ -56,7 +60,7 @@ class Memory:
         self._builder.store(vector, self._vector(at), align=4)
 
     def _vector(self, at: Any) -> Any:
-        return self._builder.bitcast(self._builder.gep(self._data, [at]), self._pointer)
+        return self._builder.bitcast(self.address(at), self._pointer)
 
 
 def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:

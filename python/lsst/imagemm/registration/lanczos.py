@@ -9,6 +9,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
+from ..core.lanes import Memory
 from ..core.native import native
 from ..limits import check_psf_shape
 
@@ -18,6 +19,9 @@ _UNIT = 2**32
 
 _SHARPEST_STAR = 1.2
 _PULL = 1e-4
+_AHEAD = 8
+"""The rows by which the fetching of pixels runs ahead. It is more than the widest kernel reaches."""
+
 _TOLERATED_LOSS = 0.02
 """An output pixel is dropped when its bad inputs carry more than this much of the kernel."""
 
@@ -119,6 +123,21 @@ def _type_interpolation(
 _interpolate: Any = intrinsic(_type_interpolation)
 
 
+def _type_prefetch(_: Any, pixels: Any, place: Any) -> Any:
+    """Have the cache fetch a place of a flat image. One outside it does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer, word = Memory(context, builder, pixels, values[0]).address(values[1]), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        builder.call(prefetch, [pointer, word(0), word(2), word(1)])
+
+    return numba.void(pixels, numba.intp), generate
+
+
+_prefetch: Any = intrinsic(_type_prefetch)
+
+
 @native
 def _locate(line: np.ndarray, step: int, first_column: int, places: np.ndarray, factors: np.ndarray) -> None:
     """Fill in a row's x and y in fixed point, and its factors for flux and weight, from its nodes'."""
@@ -190,7 +209,13 @@ def _warp(
             room = top | left | (last_y + 1 - taps - top) | (last_x + 1 - _lanes(taps) - left)
             starts[x] = np.int64(np.int32(top) * np.int32(stride)) + left if room >= 0 else -1
             pxs[x], pys[x] = _phase(us[x]), _phase(vs[x])
+        # A turned row meets new lines of the cache all along, in an order that the machine cannot foresee.
+        right, down = (nodes[cell + 1, 1, :2] - nodes[cell, 1, :2]) * (_AHEAD / step)
+        ahead = round(down) * np.int64(stride) + round(right) + np.int64(to_middle)
         for x in range(count):
+            if x % 4 == 0:
+                _prefetch(flat, starts[x] + ahead)
+                _prefetch(weights, starts[x] + ahead)
             if starts[x] < 0:
                 values[x] = np.nan
                 continue
