@@ -99,7 +99,7 @@ def _export(
     )
     picture = directory / f"comparison_{band}.png"
     figures.side_by_side(shown, images["coadd"].variance, halves).savefig(
-        files.enter_context(replacing(picture)), dpi=120
+        files.enter_context(replacing(picture)), dpi=120, pil_kwargs={"compress_level": 1}
     )
     # An earlier run's files would pass for this one's.
     for name in (HALVES | TABLES).keys() - names - tables.keys():

@@ -32,10 +32,11 @@ def reader(path: str) -> Callable[[tuple[slice, slice]], Pixels] | None:
         header = hdus["MASK"].header
         planes = {name: header[f"MSKM{key[4:]}"] for key, name in header.items() if key.startswith("MSKN")}
     bits = {TO_AFW.get(name, name): value.bit_length() - 1 for name, value in planes.items()}
+    kinds = np.uint32, np.uint32, np.uint8 if max(bits.values(), default=0) < 8 else np.uint32
 
     def read(part: tuple[slice, slice]) -> Pixels:
-        image, variance, mask = (table.read(*part) for table in tables)
-        return Pixels.with_bits(image.view("<f4"), variance.view("<f4"), mask.view("<i4"), bits)
+        image, variance, mask = (table.read(*part, kind) for table, kind in zip(tables, kinds, strict=True))
+        return Pixels.with_bits(image.view(np.float32), variance.view(np.float32), mask, bits)
 
     return read
 
@@ -66,16 +67,18 @@ class _Rows(NamedTuple):
     def locate(cls, path: str, hdu: Any) -> Self:
         return cls(path, hdu.fileinfo()["datLoc"], hdu.shape)
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        """Return little-endian words."""
+    def read(self, rows: slice, columns: slice, kind: type) -> np.ndarray:
+        """Return the words, or their last bytes, as unsigned integers of some kind."""
         (first, last, _), width = rows.indices(self.shape[0]), self.shape[1]
-        result, step = np.empty((last - first, len(range(width)[columns])), "<u4"), -(-_BATCH_PIXELS // width)
+        wanted, step = range(width)[columns], -(-_BATCH_PIXELS // width)
+        result: np.ndarray = np.empty((last - first, len(wanted)), kind)
+        stored = np.empty((step, width), np.uint32)
         with open(self.path, "rb") as file:
             file.seek(self.start + 4 * first * width)
             for part in np.split(result, range(step, len(result), step)):
-                part[:] = np.frombuffer(file.read(4 * width * len(part)), ">u4").reshape(len(part), width)[
-                    :, columns
-                ]
+                if file.readinto(stored[: len(part)].data) != 4 * width * len(part):
+                    raise OSError("The file ends within an image.")
+                _swap_bytes(stored, wanted.start, part)
         return result
 
 
@@ -99,10 +102,10 @@ class _Table(NamedTuple):
         spans[..., 1] += start + header.get("THEAP", entries.nbytes)
         return cls(path, shape, tile, spans)
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        """Return little-endian words."""
+    def read(self, rows: slice, columns: slice, kind: type) -> np.ndarray:
+        """Return the words, or their last bytes, as unsigned integers of some kind."""
         first, last = np.array([rows.indices(self.shape[0])[:2], columns.indices(self.shape[1])[:2]]).T
-        result = np.empty(last - first, np.uint32)
+        result: np.ndarray = np.empty(last - first, kind)
         wanted = np.mgrid[*map(slice, first // self.tile, -(-last // self.tile))].reshape(2, -1).T
         count = max(_BATCH_PIXELS // (self.tile[0] * self.tile[1]), 1)
         with open(self.path, "rb") as file:
@@ -121,6 +124,16 @@ class _Table(NamedTuple):
                     raise OSError("A compressed tile has the wrong number of pixels.")
                 _unshuffle(np.frombuffer(inflated, np.uint8), corners - first, shapes, result)
         return result
+
+
+@native
+def _swap_bytes(stored: np.ndarray, left: int, image: np.ndarray) -> None:
+    """Fill an image with big-endian words, from a first column on."""
+    for y in range(len(image)):
+        line, words = image[y], stored[y, left:]
+        for x in range(len(line)):
+            word = words[x]
+            line[x] = word >> 24 | word >> 8 & 0xFF00 | (word & 0xFF00) << 8 | word << 24
 
 
 @native

@@ -146,7 +146,8 @@ class Observations:
             return self
         images, weights = np.empty((2, *self.images.shape), np.float32)
         for frame, (scale, sky) in enumerate([(1, 0)] * len(self) if self.scaling is None else self.scaling):
-            np.multiply(self.images[frame] - sky, 1 / scale, out=images[frame])
+            np.subtract(self.images[frame], sky, out=images[frame])
+            images[frame] *= 1 / scale
             np.multiply(self.weights[frame], scale**2, out=weights[frame])
         return dataclasses.replace(self, images=images, weights=weights, scaling=None)
 

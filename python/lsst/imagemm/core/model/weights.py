@@ -26,13 +26,22 @@ def inverse_variance(
     with np.errstate(all="ignore"):
         np.multiply(image, 1 / unit, out=pixels, dtype=np.result_type(image, np.float32))
         np.divide(unit**2, variance, out=weight, dtype=np.result_type(variance, np.float32))
-        usable = weight > 0
-        usable &= np.isfinite(pixels * weight * pixels)
-    if good is not None:
-        usable &= good
-    unusable = np.flatnonzero(~usable)
-    pixels.ravel()[unusable] = weight.ravel()[unusable] = 0
+    _clear_unusable(
+        pixels, weight, np.ones(image.shape, bool) if good is None else np.ascontiguousarray(good, bool)
+    )
     return pixels, weight
+
+
+@native
+def _clear_unusable(pixels: np.ndarray, weight: np.ndarray, good: np.ndarray) -> None:
+    zero, largest = np.float32(0), np.finfo(np.float32).max
+    for y in range(len(pixels)):
+        values, weights, flags = pixels[y], weight[y], good[y]
+        for x in range(len(values)):
+            usable = (
+                flags[x] & (weights[x] > zero) & (abs(values[x] * weights[x]) * abs(values[x]) <= largest)
+            )
+            values[x], weights[x] = values[x] if usable else zero, weights[x] if usable else zero
 
 
 def condition(image: np.ndarray, weight: np.ndarray, scale: float | None = None) -> float:
