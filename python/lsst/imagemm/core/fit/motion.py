@@ -84,7 +84,8 @@ class Tracks(NamedTuple):
             epoch = weighted_mean(np.nan_to_num(dates), weight * is_dated)
             years = np.nan_to_num(dates - epoch[:, None]) / YEAR
             design = np.zeros((*values.shape, 5))
-            design[..., :2], design[..., 2:4] = np.eye(2), years[..., None, None] * np.eye(2)
+            for axis in (0, 1):
+                design[..., axis, axis], design[..., axis, 2 + axis] = 1, years
             design[..., 4] = toward
             rows = design.reshape(len(values), 2 * len(dates), 5)
             weighted = (rows * weight.repeat(2, axis=1)[..., None]).swapaxes(1, 2)

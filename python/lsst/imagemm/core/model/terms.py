@@ -123,7 +123,8 @@ def _taps(offsets: np.ndarray, factor: int, sigma: float) -> np.ndarray:
     phases = np.exp(-2j * np.pi * np.diff(frequency[:2]) * offsets)[:, None].repeat(len(frequency), 1)
     phases[:, 0] = np.exp(-2j * np.pi * frequency[0] * offsets)
     phases = phases.cumprod(axis=1)
-    return (phases @ fitters.reshape(4 * _TAPS, -1).T).real.reshape(-1, 4, _TAPS).astype(np.float32)
+    real_parts = phases.view(float) @ fitters.conj().reshape(4 * _TAPS, -1).view(float).T
+    return real_parts.reshape(-1, 4, _TAPS).astype(np.float32)
 
 
 def make_basis(positions: np.ndarray, grid_shape: tuple[int, int], factor: int, sigma: float) -> Basis:

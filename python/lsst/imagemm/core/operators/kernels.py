@@ -3,6 +3,7 @@
 A stamp is centred on its geometric centre, which lies between pixels along an even side.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -133,6 +134,7 @@ def extend_wings(stamp: np.ndarray) -> np.ndarray:
     return np.where(radius > edge - 1, wings, wide + lacking)
 
 
+@functools.lru_cache(8)
 def _radii(reach: int) -> np.ndarray:
     return np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1])
 

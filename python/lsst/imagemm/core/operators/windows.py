@@ -46,6 +46,13 @@ def add_stamp(image: np.ndarray, stamp: np.ndarray, left: int, bottom: int, amou
             line[np.uint64(left + i)] += amount * part[np.uint64(i)]
 
 
+@native
+def add_copies(image: np.ndarray, stamp: np.ndarray, corners: np.ndarray, amounts: np.ndarray) -> None:
+    """Work like `add_stamp` at each of some rows of a first column and row."""
+    for index in range(len(corners)):
+        add_stamp(image, stamp, corners[index, 0], corners[index, 1], amounts[index])
+
+
 def add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
     """Add to a float32 image a square stamp at each of some rows of a first column and row."""
     _add_stamps(image, np.ascontiguousarray(stamps, np.float32), np.ascontiguousarray(corners))

@@ -222,13 +222,17 @@ def _hosts(design: np.ndarray, amounts: np.ndarray, blobs: np.ndarray, root: np.
 @inner
 def _ranked(values: np.ndarray, count: int, rank: int) -> float:
     """Return the value of a rank among the first ``count``. Numba's own sort takes seconds to compile."""
+    low, high = -np.inf, np.inf
     for i in range(count):
-        below = not_above = 0
-        for j in range(count):
-            below += values[j] < values[i]
-            not_above += values[j] <= values[i]
-        if below <= rank < not_above:
-            return values[i]
+        # Each value that is tried halves those that can still have the rank, on average.
+        if low < values[i] < high:
+            below = not_above = 0
+            for j in range(count):
+                below += values[j] < values[i]
+                not_above += values[j] <= values[i]
+            if below <= rank < not_above:
+                return values[i]
+            low, high = (values[i], high) if not_above <= rank else (low, values[i])
     return np.nan
 
 
