@@ -67,6 +67,15 @@ def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(ir.IntType(32), LANES)(picks))
 
 
+def _interleaved(builder: Any, first: Any, second: Any, run: int, group: int) -> list[Any]:
+    """Take runs of lanes from two vectors in turn: from the lower half of each group, and from the upper."""
+    picks = [
+        n // group * group + n % group // (2 * run) * run + n % run + LANES * (n // run % 2)
+        for n in range(LANES)
+    ]
+    return [_shuffled(builder, first, second, [n + half for n in picks]) for half in (0, group // 2)]
+
+
 def repeated(builder: Any, number: Any) -> Any:
     """Generate the vector that has one number in all its lanes."""
     vector = builder.insert_element(VECTOR(None), number, ir.IntType(32)(0))
@@ -113,14 +122,15 @@ def _transpose(_: Any, source: Any, start: Any, step: Any, target: Any, first: A
             [builder.add(values[n], builder.mul(values[n + 1], values[n].type(row))) for row in range(LANES)]
             for n in (1, 4)
         )
-        rows, half = [*map(read.load, reads)], LANES // 2
-        # A perfect shuffle turns the bits of the index by one, and four of them swap row and column.
-        picks = [n // 2 + LANES * (n % 2) for n in range(2 * LANES)]
-        for _ in range(half.bit_length()):
-            pairs = zip(rows[:half], rows[half:], strict=True)
-            rows = [
-                _shuffled(builder, *pair, part) for pair in pairs for part in (picks[:LANES], picks[LANES:])
-            ]
+        rows: list[Any] = []
+        for quarter in range(0, LANES, 4):
+            # Squares of four are turned by the shuffles that stay within 128 bits, which all machines have.
+            a, b, c, d = map(read.load, reads[quarter : quarter + 4])
+            halves = zip(_interleaved(builder, a, b, 1, 4), _interleaved(builder, c, d, 1, 4), strict=True)
+            rows += [row for pair in halves for row in _interleaved(builder, *pair, 2, 4)]
+        for size in (4, 8):
+            for n in (n for n in range(LANES) if not n & size):
+                rows[n], rows[n + size] = _interleaved(builder, rows[n], rows[n + size], size, 2 * size)
         for at, row in zip(writes, rows, strict=True):
             written.store(at, row)
 
