@@ -51,29 +51,25 @@ def _momentum(age: int) -> np.float32:
     return np.float32(min(age / (age + 2), _MOMENTUM))
 
 
-def _lowest(problem: _Problem, root: Tensor) -> Tensor:
-    return tf.maximum(root * (1 / problem.clip), problem.floor)
-
-
 @compiled(_PROBLEM, IMAGE, IMAGE, SCALAR)
 def _ahead(problem: _Problem, root: Tensor, previous: Tensor, momentum: Tensor) -> tuple[Tensor, Tensor]:
     """Return where momentum carries the smooth light's root, and the least that the next step may leave."""
-    low = _lowest(problem, root)
+    low = tf.maximum(root * (1 / problem.clip), problem.floor)
     return tf.maximum(root + momentum * (root - previous), low), low
 
 
 def _stepper(has_prior: bool) -> Any:
-    @compiled(_PROBLEM, IMAGE, (IMAGE, IMAGE), IMAGE, IMAGE, SCALAR)
+    @compiled(_PROBLEM, *[IMAGE] * 5, SCALAR)
     def step(
         problem: _Problem,
         root: Tensor,
-        start: tuple[Tensor, Tensor],
+        ahead: Tensor,
+        low: Tensor,
         blurred: Tensor,
         slope: Tensor,
         momentum: Tensor,
     ) -> tuple[Tensor, ...]:
-        """Step from what `_ahead` gave, scaled by the paper's majorizer. Also return the next such start."""
-        ahead, low = start
+        """Step from what `_ahead` gave, scaled by the paper's majorizer. Also return what it gives next."""
         gradient, shared = ahead * slope, tf.maximum(blurred, problem.curvature)
         if has_prior:
             gradient -= problem.stiffness * neighbours(problem.stiffness * ahead, tf.roll, tf.add_n)
@@ -199,17 +195,14 @@ class Descent:
         # After failures the points slow down more than the latent, in case the two overshoot together.
         term_steps = self._terms.steps(self._term_curvature * self._damping**1.5)
         (root, terms), (last_root, last_terms) = self._state, self._previous
-        start = [*_ahead(problem, root, last_root, _momentum(self._age))]
+        ahead, low = _ahead(problem, root, last_root, _momentum(self._age))
         for age in range(self._age, self._age + steps):
-            ahead = terms + _momentum(age) * (terms - last_terms)
+            last_root, last_terms, terms = root, terms, terms + _momentum(age) * (terms - last_terms)
             # The target holds the points as they were, so that bright ones cost no precision.
-            light = basis.add(ahead - self._state.terms, np.square(start[0]))
+            light = basis.add(terms - self._state.terms, np.square(ahead))
             blurred = apply(light, self._surrogate.transfer, weight)
             slope = np.subtract(blurred, target, out=aligned(light.size).reshape(light.shape))
-            gradient = basis.project(slope) - offset + self._terms.precision * ahead
-            terms, last_terms = ahead - (gradient[:, None] @ term_steps)[:, 0], terms
-            last_root, (root, *start) = (
-                root,
-                step(problem, root, tuple(start), blurred, slope, _momentum(age + 1)),
-            )
+            gradient = basis.project(slope) - offset + self._terms.precision * terms
+            terms -= (gradient[:, None] @ term_steps)[:, 0]
+            root, ahead, low = step(problem, root, ahead, low, blurred, slope, _momentum(age + 1))
         return Unknowns(np.array(root), terms), Unknowns(np.array(last_root), last_terms)
