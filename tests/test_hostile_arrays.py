@@ -5,6 +5,7 @@ import pytest
 import scipy.signal
 
 from lsst.imagemm import DivergenceError, InputError, restore
+from lsst.imagemm.core.model.weights import inverse_variance
 from lsst.imagemm.simulation.observing import observe
 from lsst.imagemm.simulation.scene import Scene, counts
 
@@ -39,6 +40,14 @@ def test_a_wild_unmasked_pixel_is_dropped(data, value):
     result = restore(*data)
     assert_star(result)
     assert np.abs(result.restored[40:60, :20]).max() < 1.5
+
+
+@pytest.mark.parametrize("sigma", [1e-15, 1.0, 1e15])
+def test_a_pixel_is_unusable_by_its_chi2_whatever_its_unit(sigma):
+    # Single precision ends at 3.4e38, which is the square of 1.8e19.
+    image = sigma * np.tile([1, 1e19, -1e19, 1e20], (2, 9))
+    weight = inverse_variance(image, np.full(image.shape, sigma**2), None)[1]
+    np.testing.assert_allclose(weight * sigma**2, np.tile([1, 1, 1, 0], (2, 9)), rtol=1e-6)
 
 
 @both

@@ -38,9 +38,9 @@ def _clear_unusable(pixels: np.ndarray, weight: np.ndarray, good: np.ndarray) ->
     for y in range(len(pixels)):
         values, weights, flags = pixels[y], weight[y], good[y]
         for x in range(len(values)):
-            usable = (
-                flags[x] & (weights[x] > zero) & (abs(values[x] * weights[x]) * abs(values[x]) <= largest)
-            )
+            # In single precision, whether this overflows would depend on the compiler's order of factors.
+            chi2 = np.float64(values[x]) * values[x] * weights[x]
+            usable = flags[x] & (weights[x] > zero) & (chi2 <= largest)
             values[x], weights[x] = values[x] if usable else zero, weights[x] if usable else zero
 
 
