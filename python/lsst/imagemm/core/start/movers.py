@@ -71,7 +71,7 @@ class Region:
             return None
         mean = places[found].mean(axis=0)
         offsets = (places - mean) * found[:, None]
-        noise = 4 * np.square(width * error / flux)[found].mean()
+        noise = 4 * np.square(width * error[found] / flux[found]).mean()
         # Each unknown of a frame lowers the chi-squared by one, and is charged as much again.
         charge = 2 * len(data) * (3 - 2 * min(int(self._holds(probes).sum()), 2))
         # A variable beside steady light pulls their centroid to and fro.
