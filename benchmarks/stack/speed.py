@@ -61,6 +61,8 @@ def _jobs() -> dict[str, dict[str, Any]]:
     mean = {"statistic": "MEAN", "connections.outputCoaddName": "mean", "doSelectVisits": False}
     ours = yaml.safe_load((resource_dir() / "pipelines/stack.yaml").read_text())["tasks"]["imagemm"]
     return {
+        # Compiled code is then on disk, as it is for every patch of a campaign but the first.
+        "ImageMM's first run": {"imagemm": ours},
         "direct warps": {"makeDirectWarp": theirs.pop("makeDirectWarp")},
         "ImageMM": {"imagemm": ours},
         "their mean": {"mean": {"class": "benchmarks.stack.plain_coadd.PlainCoaddTask", "config": mean}},
