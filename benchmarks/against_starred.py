@@ -11,7 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from lsst.imagemm import restore
-from lsst.imagemm.core.operators.kernels import refine
+from lsst.imagemm.core.operators.refinement import refine
 from lsst.imagemm.simulation.observing import Exposures
 
 from . import rivals

@@ -11,7 +11,8 @@ from astropy.wcs import WCS
 from skimage.registration import phase_cross_correlation
 
 from lsst.imagemm import restore
-from lsst.imagemm.core.operators.kernels import pad_to_square, refine
+from lsst.imagemm.core.operators.kernels import pad_to_square
+from lsst.imagemm.core.operators.refinement import refine
 from lsst.imagemm.geometry import Grid
 from lsst.imagemm.inputs.plain.exposure_list import read_list
 from lsst.imagemm.options import SolverOptions

@@ -9,7 +9,7 @@ import scipy.signal
 from benchmarks import quality, real_quality, rivals
 from benchmarks.common import simulate
 from lsst.imagemm import restore
-from lsst.imagemm.core.graph import GRAPHS
+from lsst.imagemm.core.graph import TRACES
 from lsst.imagemm.inputs.environment import have_images
 from lsst.imagemm.simulation.observing import observe
 from lsst.imagemm.simulation.scene import DISK, Scene, counts
@@ -153,15 +153,18 @@ def test_errors_of_position_scale_and_sky_are_fitted(field):
 
 
 def test_other_shapes_and_depths_are_not_traced_again(data):
+    counts = []
     for frames, rows, factor in ((6, 64, 1), (3, 41, 1), (5, 50, 2)):
         restore(
             data.images[:frames, :rows],
             data.variances[:frames, :rows],
             data.psfs[:frames],
             factor=factor,
-            max_iter=2,
+            max_iter=4,
+            tol=0,
         )
-    assert max(graph.experimental_get_tracing_count() for graph in GRAPHS) == 1
+        counts.append(len(TRACES))
+    assert counts == [counts[0]] * 3
 
 
 @pytest.fixture(scope="module")

@@ -7,12 +7,9 @@ import scipy.optimize
 import scipy.signal
 import scipy.stats
 
-from lsst.imagemm.core import lanes
-from lsst.imagemm.core.model import scoring, terms
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.core.operators import filters, kernels, least_squares, medians, windows
-from lsst.imagemm.core.operators.losses import LOSSES
 from lsst.imagemm.core.start import coadds, profiles
 from lsst.imagemm.estimation.sky import block_means
 
@@ -42,21 +39,6 @@ def test_smoothing_is_scipys(sigma, ours, theirs):
         image = np.random.default_rng(1).random(shape)
         expected = scipy.ndimage.gaussian_filter(image, sigma, mode=theirs, axes=(-2, -1))
         np.testing.assert_allclose(filters.smoothed(image, sigma, ours), expected, rtol=1e-5)
-
-
-@pytest.mark.parametrize("rows", [1, 5, 6, 14])
-def test_products_of_small_matrices(rows):
-    rng = np.random.default_rng(rows)
-    first, second, right = (
-        rng.normal(size=(rows, 48)),
-        rng.normal(size=(7, 48)),
-        rng.random((11, 32), np.float32),
-    )
-    np.testing.assert_allclose(least_squares.products(first, second), first @ second.T, atol=1e-12)
-    np.testing.assert_allclose(least_squares.products(first, first), first @ first.T, atol=1e-12)
-    np.testing.assert_allclose(
-        lanes.product(first.astype(np.float32), right), first[:, :11] @ right, atol=1e-5
-    )
 
 
 @pytest.mark.parametrize("count", [1, 2, 9, 40])
@@ -111,55 +93,12 @@ def test_stamps_are_mixed_and_moved_to_a_fraction_of_a_pixel(reach):
     )
 
 
-@pytest.mark.parametrize("shape", [(6, 8), (30, 44)])
-def test_the_points_terms_wrap_around_the_grid(shape):
-    rng = np.random.default_rng(1)
-    basis, amounts = (
-        terms.make_basis(rng.uniform(-1, shape[::-1], (40, 2)), shape, 1, 0.6),
-        rng.random((40, 10)),
-    )
-    stamps = np.zeros((40, 10, *shape))
-    for own, rows, columns, (x, y) in zip(stamps, *basis, strict=True):
-        powers = [(i, order - i) for order in range(4) for i in range(order + 1)]
-        for stamp, (i, j) in zip(own, powers, strict=True):
-            np.add.at(
-                stamp,
-                np.ix_(np.r_[y : y + 16] % shape[0], np.r_[x : x + 16] % shape[1]),
-                np.outer(rows[i], columns[j]),
-            )
-    image = basis.add(amounts.astype(np.float32), np.ones(shape, np.float32))
-    np.testing.assert_allclose(image, 1 + np.tensordot(amounts, stamps, 2), atol=1e-4)
-    np.testing.assert_allclose(basis.project(image), np.tensordot(stamps, image, 2), atol=1e-3)
-
-
 def test_a_hole_is_filled_from_its_rim_and_nothing_else_changes():
     image, covered = np.add.outer(np.arange(60.0), np.zeros(70)), np.ones((60, 70), bool)
     covered[30:33, 40:43] = covered[:2, 68:] = False
     filled = coadds.fill_holes(np.where(covered, image, 0), covered)
     np.testing.assert_array_equal(filled[covered], image[covered])
     np.testing.assert_allclose(filled[30:33, 40:43], image[30:33, 40:43], atol=0.5)
-
-
-@pytest.mark.parametrize("frames", [1, 2])
-@pytest.mark.parametrize("loss", LOSSES)
-def test_a_pairs_score_has_the_losses_of_the_papers_method(loss, frames):
-    rng = np.random.default_rng(frames)
-    models, images = rng.normal(0, 4, (2, 2, 9, 21)).astype(np.float32)
-    weights, allowance = rng.random((2, 2, 9, 21), np.float32) * (rng.random((9, 21)) > 0.1)
-    sharpness, weighted, sums = (
-        np.float32([0.5, 2]),
-        np.full_like(images[:frames], np.nan),
-        np.zeros_like(allowance),
-    )
-    given = (part[:frames] for part in (models, images, weights, sharpness))
-    value = scoring.score_pair(*given, allowance, 4.0, scoring.LOSS_CODES[loss], weighted, sums)
-
-    residual, weight = images - models, weights * allowance[0] * (np.arange(2) < frames)[:, None, None]
-    twice_rho, robust = LOSSES[loss](weight * residual**2, 4 * (1 + weight * allowance[1]))
-    weight = weight * (1 if robust is None else np.asarray(robust))
-    assert value == pytest.approx(np.sum(twice_rho) / 2, rel=1e-5)
-    np.testing.assert_allclose(sums, np.tensordot([[1, 1], sharpness], weight, 1), atol=1e-5)
-    np.testing.assert_allclose(weighted, (weight * residual)[:frames], atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -192,8 +131,8 @@ def test_a_source_is_the_psf_moved_and_widened():
         profiles.Profile.of(gaussian_stamp(2, (25, 25)), np.ones((15, 15), bool)),
         np.zeros((30, 40)),
     )
-    stamp = profiles.stamp_of(profile, np.array([7.0, 30.3, 2.6, 1.0, 0.0, 0.5]))
-    windows.add_stamp(image, stamp, 33 - len(stamp) // 2, 6 - len(stamp) // 2, 1.0)
+    stamp = profiles.unit_stamp(profile.table, profile.stamp, np.array([1.0, 30.3, 2.6, 1.0, 0.0, 0.5]))
+    windows.add_stamps(image, stamp[None], np.array([[33, 6]]) - len(stamp) // 2, 7.0)
     np.testing.assert_allclose(image, 7 * gaussian(image.shape, 33.3, 5.6, 5, 4.5), atol=1e-4)
 
 
@@ -211,7 +150,7 @@ def test_a_sources_derivatives_are_those_of_its_image(moments):
 
     expected = [(exact(*source + step) - exact(*source - step)) / 2e-4 for step in 1e-4 * np.eye(6)]
     rows = profiles.derivatives(profile, source[None], np.ones(profile.picks.shape[1]))
-    np.testing.assert_allclose(rows[:, : disk.sum()], expected, atol=2e-5)
+    np.testing.assert_allclose(rows, expected, atol=2e-5)
 
 
 def test_shifted_stamps():

@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.special
 import scipy.stats
 
+from lsst.imagemm.core.device import download
 from lsst.imagemm.core.fit.descent import Descent
 from lsst.imagemm.core.fit.draft import Draft
 from lsst.imagemm.core.fit.frames import frame_equations
@@ -22,7 +23,6 @@ from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.points import Points
 from lsst.imagemm.core.model.psf import Psf, field_terms
 from lsst.imagemm.core.model.psf_correction import MODES, PsfCorrection, modes, scattering_basis
-from lsst.imagemm.core.model.surrogate import neighbours
 from lsst.imagemm.core.operators.kernels import resized
 from lsst.imagemm.core.operators.windows import Windows
 from lsst.imagemm.core.start.guess import Guess
@@ -65,8 +65,9 @@ def transcription(objective):
     """Return the objective and its gradient as a function of one vector, in plain double precision."""
     likelihood, (root, terms) = objective.likelihood, map(np.asarray, objective.start)
     cost, stiffness, hosts = (np.asarray(plane, float) for plane in objective.prior[:3])
-    blank, units = np.zeros_like(root), np.eye(terms.size, dtype=np.float32).reshape(-1, *terms.shape)
-    stamps = np.array([objective.terms.add(unit, blank) for unit in units], float)
+    blank = likelihood.device.upload(np.zeros_like(root))
+    units = np.eye(terms.size, dtype=np.float32).reshape(-1, *terms.shape)
+    stamps = np.array([download(objective.terms.basis.added_to(blank, unit)) for unit in units], float)
     weight, precision = 1 / (1 + 3 * likelihood.psf_variance), objective.terms.precision.ravel()
 
     def evaluate(vector):
@@ -95,9 +96,8 @@ def test_the_skys_gradient(objective, block):
     terms = terms + np.float32(0.5)
     value, found = objective.evaluate(Unknowns(root, terms))
     gradient = Unknowns(
-        2 * root * (prior.flux_cost + prior.diagonal - found.descent)
-        - 2 * prior.stiffness * neighbours(prior.stiffness * root),
-        objective.terms.precision * terms - objective.terms.basis.project(found.descent),
+        download(2 * root * (prior.flux_cost + prior.diagonal() - found.descent) - 2 * prior.pull(root)),
+        download(objective.precision * terms - objective.terms.basis.project(found.descent)),
     )
     evaluate, here = transcription(objective)[0], np.append(root, terms).astype(float)
     assert value == pytest.approx(evaluate(here)[0], rel=1e-4)
@@ -110,7 +110,7 @@ def test_the_skys_gradient(objective, block):
 
 def test_with_the_prior_and_points_it_finds_what_another_optimiser_finds(objective):
     evaluate, start = transcription(objective)
-    count, descent = objective.start.terms.size, Descent(objective, 2.0)
+    count, descent = objective.terms.start.size, Descent(objective, 2.0)
     scale = np.append(np.ones(len(start) - count), (objective.terms.precision.ravel() + 0.01) ** -0.5)
 
     def scaled(vector):
@@ -144,12 +144,14 @@ def test_the_unsharp_mask_hastens_a_small_bright_galaxy():
 
 
 def test_residuals_are_those_of_the_latent_that_is_asked_for(objective):
-    likelihood, latent = objective.likelihood, np.array(objective.sky(objective.start).total)
+    likelihood, latent = objective.likelihood, objective.total(objective.start)
     with_gradient = likelihood.evaluate(latent, "huber")
     assert likelihood.evaluate(latent, "huber", descends=False).loss == with_gradient.loss
     for _ in range(2):
         for frame, model, residual, _ in likelihood.residuals(latent):
-            blurred = scipy.ndimage.convolve(latent, likelihood.convolution.kernels[frame], mode="wrap")
+            blurred = scipy.ndimage.convolve(
+                download(latent), likelihood.convolution.kernels[frame], mode="wrap"
+            )
             np.testing.assert_allclose(model, blurred[:SIDE, :SIDE], atol=1e-3)
             np.testing.assert_allclose(model + residual, likelihood.data.images[frame], atol=1e-3)
         latent *= 2
@@ -192,15 +194,17 @@ def test_the_step_of_a_frames_correction_is_that_of_its_loss(column, error):
     errors = np.outer([1, -1], error * np.eye(4)[column])
     data = observations([blob(18 + x, 17 + y, 3000 * (1 + s), 8.25) + b for x, y, s, b in errors], (1.5, 1.5))
     likelihood, none = Likelihood(data, 1, 0.6, DELTA), Points.none(2)
-    total, everywhere = likelihood.convolution.embed(blob(18, 17, 3000, 6.36)), np.ones(data.shape, bool)
-    draft = Draft(likelihood, Sky(total, none, total), Guess(None, none, none, none, None, everywhere, None))
+    smooth, everywhere = likelihood.convolution.embed(blob(18, 17, 3000, 6.36)), np.ones(data.shape, bool)
+    sky = Sky(smooth, none, likelihood.device.upload(smooth))
+    draft = Draft(likelihood, sky, Guess(None, none, none, none, None, everywhere, None))
     normal, vector = frame_equations(draft, SolverOptions(), np.ones((2, 4)), np.s_[:, :])
 
     def loss(amount):
         calibration = Calibration.none(2)
         calibration.corrections[0, column] = amount
         moved = Likelihood(calibration.apply(Piece(np.arange(2), data)).data, 1, 0.6, DELTA)
-        return moved.evaluate(moved.convolution.embed(blob(18, 17, 3000, 6.36)), "l2").loss
+        latent = moved.device.upload(moved.convolution.embed(blob(18, 17, 3000, 6.36)))
+        return moved.evaluate(latent, "l2").loss
 
     behind, here, ahead = (loss(error * n) for n in (-1, 1e-6, 1))
     newton = error * (behind - ahead) / (2 * (ahead + behind - 2 * here))

@@ -10,7 +10,7 @@ from lsst.imagemm import restore
 from lsst.imagemm.array_frames import _observations
 from lsst.imagemm.core.fit.solution import solve
 from lsst.imagemm.core.model.schedule import Schedule
-from lsst.imagemm.core.operators.kernels import refine
+from lsst.imagemm.core.operators.refinement import refine
 from lsst.imagemm.options import SolverOptions
 
 

@@ -13,7 +13,7 @@ from lsst.imagemm.core.model.likelihood import Likelihood
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.points import Points
 from lsst.imagemm.core.model.psf import Psf
-from lsst.imagemm.core.model.terms import bare_image
+from lsst.imagemm.core.model.terms import with_bare_points
 from lsst.imagemm.simulation.observing import trail
 from lsst.imagemm.simulation.scene import counts
 
@@ -35,7 +35,8 @@ def test_a_point_becomes_the_psf_at_its_place(factor):
     psfs = gaussian_stamp(1.7, (25, 25))[None]
     data = Observations(*np.ones((2, 1, 30, 34), np.float32), Psf(psfs), np.ones(1))
     likelihood = Likelihood(data, factor, 0.6, 2.0)
-    image = bare_image(Points.at(np.array([[16.37, 12.81]]), 1, flux=1.0), likelihood)
+    blank = likelihood.device.upload(np.zeros(likelihood.convolution.grid_shape))
+    image = with_bare_points(blank, Points.at(np.array([[16.37, 12.81]]), 1, flux=1.0), likelihood)
     y, x = np.indices((30, 34))
     expected = np.exp(-((x - 16.37) ** 2 + (y - 12.81) ** 2) / (2 * 1.7**2)) / (2 * np.pi * 1.7**2)
     np.testing.assert_allclose(next(likelihood.residuals(image))[1], expected, atol=1e-3 * expected.max())

@@ -70,6 +70,9 @@ def calibrated_frames(
     circumstances = _circumstances(dates, refraction, len(used))
     named = _named_points(positions, absent, circumstances["mjd"], data.shape, options).select(np.s_[:], used)
     data, calibration = dataclasses.replace(data, known=circumstances[used]), Calibration.none(len(data))
+    from .core.device import Device
+
+    _LOG.info("Fitting on %s.", Device.chosen(options.device))
     if options.distrusts_data and options.fit_corrections:
         from .core.fit.calibrate import calibrate
 
@@ -171,7 +174,7 @@ def _observations(
     if not used.all():
         pixels, inverse = pixels[used], inverse[used]
     psf = Psf.given(stamps, options.extends_psfs)
-    data = Observations(pixels, inverse, psf, levels[used], Schedule(_THREADS))
+    data = Observations(pixels, inverse, psf, levels[used], Schedule(_THREADS, device=options.device))
     return data, used, scales[used], unit
 
 

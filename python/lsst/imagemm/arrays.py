@@ -104,6 +104,7 @@ def restore(
     dates: Any = None,
     absent: Any = None,
     refraction: ArrayLike | None = None,
+    device: str = DEFAULTS.device,
 ) -> Restoration:
     """Fit one sharp image to registered, sky-subtracted exposures.
 
@@ -122,7 +123,7 @@ def restore(
         True for usable pixels.
     factor, sigma, loss, delta, kappa, max_iter, tol, method
         As the fields of `ImageMMConfig` with these names.
-    threshold, reject, psf_error, extend_psfs, fit_corrections, points
+    threshold, reject, psf_error, extend_psfs, fit_corrections, points, device
         Likewise.
     positions
         Rows of x and y, in the images' pixels, of sources that are known to be points.
@@ -160,6 +161,7 @@ def restore(
         extend_psfs=extend_psfs,
         fit_corrections=fit_corrections,
         points=points,
+        device=device,
     )
     frames = calibrated_frames(
         (images, variances, psfs, good), options, start, positions, absent, dates, refraction

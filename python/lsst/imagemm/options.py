@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import re
 import typing
 from collections.abc import Collection, Mapping
 from typing import Any, Self
@@ -124,6 +125,12 @@ class SolverOptions(Options):
         "Fit unresolved sources as points, with a flux in each exposure. Accelerated method only, and not "
         "with a threshold of 0.",
     )
+    device: str = option(
+        "auto",
+        str,
+        "Where the fit runs: 'cpu', 'gpu', or one of several such as 'gpu:1'. 'auto' takes the first GPU if "
+        "TensorFlow sees one.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -133,6 +140,10 @@ class SolverOptions(Options):
             raise InputError(f"kappa must be greater than 1, not {self.kappa}.")
         if self.delta == 0:
             raise InputError("delta must be greater than 0.")
+        if not re.fullmatch(r"auto|cpu|gpu(:\d{1,3})?", self.device, re.ASCII):
+            raise InputError(
+                f"device must be auto, cpu, gpu or a GPU's number as in gpu:1, not {self.device!r}."
+            )
         if self.width > 20:
             raise InputError(f"sigma must be at most 20 latent pixels, not {self.sigma}.")
 

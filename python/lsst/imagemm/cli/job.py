@@ -26,7 +26,7 @@ FIELDS = (
 )
 """Those of `ImageMMConfig`."""
 
-_RECIPE = 8
+_RECIPE = 9
 """Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 

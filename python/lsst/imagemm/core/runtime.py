@@ -1,8 +1,13 @@
 """Starting TensorFlow quietly and within a number of cores."""
 
+import contextlib
 import logging
 import os
+import sys
+from pathlib import Path
 from typing import Any
+
+from ..errors import MissingPackageError
 
 _LOG = logging.getLogger(__name__)
 _STARTED_IN: set[int] = set()
@@ -17,8 +22,17 @@ def load_tensorflow() -> Any:
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
     # Without a pool, every large temporary is paged in anew, which doubles the time.
     os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
-    import tensorflow
-
+    try:
+        import tensorflow
+    except Exception as error:  # Each version of protobuf refuses in its own way.
+        if "protobuf" not in str(error).lower() or "google.protobuf" not in sys.modules:
+            raise
+        found = sys.modules["google.protobuf"]
+        raise MissingPackageError(
+            f"TensorFlow refuses protobuf {found.__version__}, which Python finds first, in "
+            f"{Path(str(found.__file__)).parents[2]}. Put the protobuf that pip installed with TensorFlow "
+            "ahead of it, as the manual's page on installing shows, and restart Python."
+        ) from error
     return tensorflow
 
 
@@ -30,6 +44,12 @@ def limit_cores(cores: int) -> None:
         threading.set_inter_op_parallelism_threads(cores)
     except RuntimeError:
         _LOG.warning("TensorFlow is already running in this process; it keeps its own thread limits.")
+
+
+def hide_gpus() -> None:
+    """Keep TensorFlow from taking any GPU's memory, unless it has started already."""
+    with contextlib.suppress(RuntimeError):
+        load_tensorflow().config.set_visible_devices([], "GPU")
 
 
 def note_start() -> None:

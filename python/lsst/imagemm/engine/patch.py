@@ -89,6 +89,9 @@ def restore_patch(
     """
     refuse_forked()
     check_image_shape(patch.grid.box.scaled(solver.factor).shape, "The latent")
+    if solver.device.startswith("gpu"):
+        # A missing GPU is better found before minutes of registration.
+        workers.start_tensorflow(solver.device)
     count, is_joint = sum(map(len, exposures.values())), len(exposures) > 1
     log.info(
         "Registering %d inputs onto %d tiles, on %d cores.", count, len(patch.tiling.tiles), workers.count
@@ -119,7 +122,7 @@ def restore_patch(
             raise NoUsableInputError(f"None of the bands {', '.join(exposures)} has a usable input.")
         for name, report in reports.items():
             report.start()
-            workers.start_tensorflow()
+            report.device(workers.start_tensorflow(solver.device))
             report.lap("start_tensorflow")
             bands[name] = _calibrated(registrations[name], patch, solver, options, workers, report)
         for report in reports.values():

@@ -64,6 +64,11 @@ class Report:
                 f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
             )
 
+    def device(self, name: str) -> None:
+        """Record where the fit runs."""
+        self.metadata["device"] = name
+        self.log.info("Fitting on %s.", name)
+
     def dates(self, visits: astropy.table.Table, absent: Sequence[Spans]) -> None:
         """Warn of light curves without dates, and of stated absences that no visit falls in."""
         used = visits[visits["used"]]

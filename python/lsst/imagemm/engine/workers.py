@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..core import collector
-from ..core.runtime import limit_cores, load_tensorflow
+from ..core.runtime import hide_gpus, limit_cores
 from ..registration.steps import Job, Steps, resume, run_here
 
 type Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
@@ -50,7 +50,8 @@ class _Errand:
 class Workers:
     """At most ``count`` busy threads, the caller's among them, which also collects the garbage.
 
-    With ``owns_process``, TensorFlow is held to those cores, which cannot be undone.
+    With ``owns_process``, TensorFlow is held to those cores, and off any GPU if the CPU is asked for.
+    That cannot be undone.
     """
 
     def __init__(self, count: int, progress: Progress | None = None, owns_process: bool = False) -> None:
@@ -58,11 +59,15 @@ class Workers:
         self.progress: Progress = progress or (lambda items, total, label: items)
         self._pool = concurrent.futures.ThreadPoolExecutor(count)
 
-    def start_tensorflow(self) -> None:
-        """Load TensorFlow."""
+    def start_tensorflow(self, device: str) -> str:
+        """Load TensorFlow, and return the name of the device that the option ``device`` asks for."""
         if self._owns_process:
             limit_cores(self.count)
-        load_tensorflow()
+            if device == "cpu":
+                hide_gpus()
+        from ..core.device import Device
+
+        return str(Device.chosen(device))
 
     def map[T](self, function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
         """Work like `map`. Results come in order, so they do not depend on the number of threads."""

@@ -4,13 +4,9 @@ import functools
 import math
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic, register_jitable
 
-from ..core.lanes import Memory
-from ..core.native import native
+from ..core.native import inner, native
 from ..limits import check_psf_shape
 
 _PHASES = 8192
@@ -19,8 +15,6 @@ _UNIT = 2**32
 
 _SHARPEST_STAR = 1.2
 _PULL = 1e-4
-_AHEAD = 8
-"""The rows by which the fetching of pixels runs ahead. It is more than the widest kernel reaches."""
 
 _TOLERATED_LOSS = 0.02
 """An output pixel is dropped when its bad inputs carry more than this much of the kernel."""
@@ -41,12 +35,10 @@ def kernel_table(order: int) -> np.ndarray:
     moments, ones = offset[:, None, :] ** np.arange(order)[:, None], np.ones((len(offset), 1))
     system = np.block([[normal, moments.swapaxes(1, 2)], [moments, np.zeros((len(offset), order, order))]])
     wanted = np.hstack([np.exp(-(offset**2) / spread) + _PULL * lanczos, ones * np.eye(order)[0]])
-    taps = np.linalg.solve(system, wanted[..., None])[:, :-order, 0]
-    # `_interpolate` reads past the end of a row, so some more follow the last.
-    return np.pad(taps, [(0, 4), (0, 0)]).astype(np.float32)
+    return np.ascontiguousarray(np.linalg.solve(system, wanted[..., None])[:, :-order, 0], np.float32)
 
 
-@native
+@inner
 def _around_gaps(
     image: np.ndarray, top: int, left: int, table: np.ndarray, row_phase: Any, column_phase: Any
 ) -> float:
@@ -63,82 +55,32 @@ def _around_gaps(
     return np.nan if lost > _TOLERATED_LOSS else value / kept
 
 
-@register_jitable
+@inner
 def _phase(place: int) -> Any:
     """Return the nearest row of `kernel_table` for a place in fixed point."""
     return np.uint64(((place & (_UNIT - 1)) * _PHASES + _UNIT // 2) >> 32)
 
 
-@register_jitable
+@inner
 def _between(first: Any, second: Any, phase: Any) -> Any:
     return first + np.float32(np.int32(phase)) * np.float32(1 / _PHASES) * (second - first)
 
 
-@register_jitable
-def _lanes(taps: int) -> int:
-    """Return how many values `_interpolate` reads from each row: a whole number of the machine's vectors."""
-    return 8 if taps <= 8 else 16
-
-
-def _type_interpolation(
-    _: Any, pixels: Any, start: Any, stride: Any, table: Any, rows: Any, columns: Any, width: Any
+@inner
+def _interpolate(
+    flat: np.ndarray, start: Any, stride: Any, table: np.ndarray, py: Any, px: Any, width: Any
 ) -> Any:
-    """Sum a square of a flat image times the taps of two phases, a whole row to an instruction.
-
-    Numba does not vectorise loops this short. The taps number ``len(width)``, which is known when compiling.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        count = _lanes(len(width))
-        vector, lanes = (ir.VectorType(kind, count) for kind in (ir.FloatType(), ir.IntType(32)))
-        image, taps = (
-            context.make_array(signature.args[n])(context, builder, values[n]).data for n in (0, 3)
-        )
-        row_taps, column_taps = (
-            builder.gep(taps, [builder.mul(phase, phase.type(len(width)))]) for phase in values[4:6]
-        )
-
-        def load(pointer: Any) -> Any:
-            return builder.load(builder.bitcast(pointer, vector.as_pointer()), align=4)
-
-        pointer, down, rows, fused = builder.gep(image, [values[1]]), load(row_taps), [], ("contract",)
-        for row in range(len(width)):
-            tap = builder.shuffle_vector(down, down, lanes([row] * count))
-            rows.append(builder.fmul(tap, load(pointer), flags=fused))
-            pointer = builder.gep(pointer, [values[2]])
-        terms = builder.fmul(
-            functools.reduce(functools.partial(builder.fadd, flags=fused), rows), load(column_taps)
-        )
-        # The spare lanes hold other pixels, which may be NaN.
-        kept = lanes([n if n < len(width) else count + n for n in range(count)])
-        terms, half = builder.shuffle_vector(terms, vector([0.0] * count), kept), count
-        while half := half // 2:
-            upper = builder.shuffle_vector(terms, terms, lanes([n % half + half for n in range(count)]))
-            terms = builder.fadd(terms, upper)
-        return builder.extract_element(terms, ir.IntType(32)(0))
-
-    return numba.float32(pixels, start, stride, table, rows, columns, width), generate
+    """Sum a square of a flat image times the taps of two phases, which number ``len(width)``."""
+    value = np.float32(0)
+    for j in range(len(width)):
+        line = np.float32(0)
+        for i in range(len(width)):
+            line += table[px, np.uint64(i)] * flat[start + np.uint64(j) * stride + np.uint64(i)]
+        value += table[py, np.uint64(j)] * line
+    return value
 
 
-_interpolate: Any = intrinsic(_type_interpolation)
-
-
-def _type_prefetch(_: Any, pixels: Any, place: Any) -> Any:
-    """Have the cache fetch a place of a flat image. One outside it does no harm."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer, word = Memory(context, builder, pixels, values[0]).address(values[1]), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
-        prefetch = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
-        builder.call(prefetch, [pointer, word(0), word(2), word(1)])
-
-    return numba.void(pixels, numba.intp), generate
-
-
-_prefetch: Any = intrinsic(_type_prefetch)
-
-
-@native
+@inner
 def _locate(line: np.ndarray, step: int, first_column: int, places: np.ndarray, factors: np.ndarray) -> None:
     """Fill in a row's x and y in fixed point, and its factors for flux and weight, from its nodes'."""
     (us, vs), (fluxes, inverses) = (places[0], places[1]), (factors[0], factors[1])
@@ -157,7 +99,7 @@ def _locate(line: np.ndarray, step: int, first_column: int, places: np.ndarray, 
             inverses[column] = np.float32(weight0) + real * np.float32(dweight)
 
 
-@register_jitable
+@inner
 def _bilinear(flat: np.ndarray, below: Any, beside: Any, above: Any, px: Any, py: Any) -> Any:
     lower = _between(flat[below], flat[below + beside], px)
     return _between(lower, _between(flat[below + above], flat[below + above + beside], px), py)
@@ -206,16 +148,10 @@ def _warp(
         )
         for x in range(count):
             top, left = (vs[x] >> 32) + 1 - taps // 2, (us[x] >> 32) + 1 - taps // 2
-            room = top | left | (last_y + 1 - taps - top) | (last_x + 1 - _lanes(taps) - left)
+            room = top | left | (last_y + 1 - taps - top) | (last_x + 1 - taps - left)
             starts[x] = np.int64(np.int32(top) * np.int32(stride)) + left if room >= 0 else -1
             pxs[x], pys[x] = _phase(us[x]), _phase(vs[x])
-        # A turned row meets new lines of the cache all along, in an order that the machine cannot foresee.
-        right, down = (nodes[cell + 1, 1, :2] - nodes[cell, 1, :2]) * (_AHEAD / step)
-        ahead = round(down) * np.int64(stride) + round(right) + np.int64(to_middle)
         for x in range(count):
-            if x % 4 == 0:
-                _prefetch(flat, starts[x] + ahead)
-                _prefetch(weights, starts[x] + ahead)
             if starts[x] < 0:
                 values[x] = np.nan
                 continue
@@ -300,7 +236,7 @@ def warp_stamp(stamp: np.ndarray, jacobian: np.ndarray, order: int) -> np.ndarra
     kept, reach = math.ceil(radius - 0.2), math.ceil(math.sqrt(2) * radius) + 1
     check_psf_shape((2 * kept + 1,) * 2)
     # With so many zeros around it, no pixel takes the slow way that the edge of an image needs.
-    margin, side = int(reach * max(abs(a) + abs(b), abs(c) + abs(d))) + _lanes(2 * order), 2 * reach + 1
+    margin, side = int(reach * max(abs(a) + abs(b), abs(c) + abs(d))) + 2 * order, 2 * reach + 1
     rows, columns = (max(margin - length // 2, 0) for length in stamp.shape)
     padded = np.zeros((stamp.shape[0] + 2 * rows, stamp.shape[1] + 2 * columns), np.float32)
     padded[rows : rows + stamp.shape[0], columns : columns + stamp.shape[1]] = stamp

@@ -288,7 +288,7 @@ class RegisteredFrames:
             inverse,
             psf,
             levels,
-            Schedule(cached_pixels=CACHED_PIXELS),
+            Schedule(cached_pixels=CACHED_PIXELS, device=self._solver.device),
             self.tiling.overlap,
             known=known,
         )

@@ -120,6 +120,7 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     extend_psfs = field("extend_psfs")
     fit_corrections = field("fit_corrections")
     points = field("points")
+    device = field("device")
     point_ra = CoordinateField("ra", "Right ascensions, in ICRS degrees or sexagesimal, of known points.")
     point_dec = CoordinateField("dec", "Their declinations.")
     point_absent = pex_config.ListField[str](

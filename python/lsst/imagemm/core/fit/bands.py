@@ -11,6 +11,7 @@ import numpy as np
 import scipy.ndimage
 
 from ...options import SolverOptions
+from ..device import Device, download
 from ..model.observations import Observations
 from ..model.points import Points
 from ..model.prior import SHARED_COST, Template, undetected
@@ -50,7 +51,7 @@ def fit_bands(
     images = [draft.deep or _deep_image(draft, options) for draft in drafts]
     if options.fits_points:
         drafts, images = _with_shared_points(drafts, images, options)
-    places, colours = _common_places(drafts), _colours(images, options.threshold)
+    places, colours = _common_places(drafts), _colours(images, options.threshold, drafts[0].likelihood.device)
     light, blank = _fit_template(drafts, images, colours, places, options)
     for colour, own_falls in zip(colours, falls, strict=True):
         # Each band's frames are let go when it is done.
@@ -108,7 +109,7 @@ def _common_places(drafts: Sequence[Draft]) -> np.ndarray:
     return np.einsum("bp,bpa->pa", weights / np.sum(weights, axis=0), positions)
 
 
-def _colours(images: Sequence[DeepImage], threshold: float) -> list[np.ndarray]:
+def _colours(images: Sequence[DeepImage], threshold: float, device: Device) -> list[np.ndarray]:
     """Return each band's light over that of all, at a common resolution.
 
     On blank sky it is the mean ratio.
@@ -127,7 +128,7 @@ def _colours(images: Sequence[DeepImage], threshold: float) -> list[np.ndarray]:
     usual /= np.linalg.norm(usual)
     light = np.maximum(np.tensordot(usual, scores, 1), np.sqrt(np.maximum(lengths**2 - len(images), 0)) / 2)
     # Undetected light pays the prior's cost here too, so that a band's descent starts near its end.
-    paid = scores - SHARED_COST * undetected(np.array(scores), threshold)
+    paid = scores - SHARED_COST * download(undetected(device.upload(np.array(scores)), float(threshold)))
     ratios = (paid * light + LIKELY**2 * usual[:, None, None]) / (light**2 + LIKELY**2)
     return [
         (noise * np.maximum(ratio, 0.01 * mean)).astype(np.float32)

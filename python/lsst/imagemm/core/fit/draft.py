@@ -46,8 +46,7 @@ class Draft(NamedTuple):
             data = dataclasses.replace(data, common_sky=guess.common_sky)
         likelihood = Likelihood(data, options.factor, split_width(options.width)[0], options.delta)
         smooth = first_latent(data, likelihood.convolution, options, guess.smooth, None)
-        # Nothing predicts from the total before a descent has made it.
-        sky = Sky(smooth, guess.points, np.zeros((0, 0), np.float32))
+        sky = Sky(smooth, guess.points, None)
         return cls(likelihood, sky, guess).with_sky(sky, options)
 
     def as_guess(self) -> Guess:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from ...options import SolverOptions
+from ..device import download
+from ..graph import Tensor
 from ..model.likelihood import Likelihood
-from ..model.objective import Sky
+from ..model.objective import Unknowns
 from ..model.observations import Observations
 from ..model.points import Points, draw
 from ..model.prior import Template
-from ..operators.filters import largest_nearby, smoothed
 from ..operators.kernels import split_width
 from ..start.guess import Start, first_guess, first_latent
 from ..start.kinds import STRICT
@@ -17,14 +18,11 @@ from ..start.search import search
 from .draft import STEPS, Draft, revise_points
 from .result import Fit
 from .skies import with_skies
+from .stopping import ChangeMeter, latent_image
 from .visits import fit_visits
 
 _MOST_ROUNDS = 6
 """Of revising the points. Four images of a lensed quasar settle in four, a supernova on a bulge in five."""
-
-_QUICKEST_DECAY = 0.4
-"""A pixel's next change is expected to shrink as its last one did, but to no less than this share. It is the
-quickest that simulated fields show."""
 
 
 def fit_sky(
@@ -121,41 +119,43 @@ def converge(
         draft = draft._replace(
             likelihood=draft.likelihood.given(points, np.zeros_like(draft.likelihood.tolerance))
         )
-    likelihood, data, settled = draft.likelihood, draft.likelihood.data, draft.guess.settled
-    convolution, smoothing = likelihood.convolution, split_width(options.width)[1]
+    likelihood = draft.likelihood
+    descent = draft.descent(options, options.loss, template)
 
-    def latent(sky: Sky) -> np.ndarray:
-        smooth = smoothed(sky.smooth, smoothing, "wrap", truncate=5)
-        shown = sky.points if places is None else sky.points.updated(x=places[:, 0], y=places[:, 1])
-        return np.maximum(
-            convolution.crop(smooth) + draw(shown, data.shape, options.factor, options.width), 0
-        )
+    def latent(state: Unknowns) -> Tensor:
+        points = descent.objective.points(state)
+        shown = points if places is None else points.updated(x=places[:, 0], y=places[:, 1])
+        return latent_image(state.root, shown, likelihood, options)
 
-    descent, converged = draft.descent(options, options.loss, template), False
-    best, earlier, first = latent(descent.sky), np.zeros(data.shape, np.float32), len(falls)
+    watched = np.zeros(likelihood.data.shape, bool)
+    watched[kept] = draft.guess.settled[kept]
+    meter = ChangeMeter(likelihood, watched)
+    best = latent(descent.state)
+    rounds = len(falls)
+    earlier = None
+    converged = False
     while not converged and len(falls) < options.iteration_limit:
+        before = descent.value
         # Most fields are settled after one iteration, and the second only has to show it.
-        steps = STEPS // 2 if len(falls) == first + 1 else STEPS
-        before, pooled, (tried, fraction) = descent.value, convolution.pool(best), descent.propose(steps)
-        # Beside a bright source the data cannot tell small changes apart, however long they go on.
-        moved = np.abs(convolution.pool(image := latent(tried)) - pooled) / (
-            largest_nearby(pooled, 5) + np.float32(10 * data.noise)
-        )
+        tried, fraction = descent.propose(STEPS // 2 if len(falls) == rounds + 1 else STEPS)
+        image = latent(tried)
         # Only two full steps in a row show a trend.
-        decay = np.divide(moved, earlier, out=np.ones_like(moved), where=(earlier > moved) & (fraction == 1))
-        is_small, will_be_small = (
-            bool(change[kept].max(where=settled[kept], initial=0) < options.tolerance * fraction)
-            for change in (moved, moved * np.maximum(decay, _QUICKEST_DECAY))
-        )
-        descent.check(is_last=will_be_small or len(falls) + 1 == options.iteration_limit)
-        falls, is_taken = [*falls, before - descent.value], descent.is_at_proposal
-        converged = will_be_small if is_taken else is_small
-        earlier, best = moved * (is_taken and fraction == 1), image if is_taken else best
+        change = meter.measure(best, image, earlier if fraction == 1 else None)
+        tolerance = options.tolerance * fraction
+        descent.check(is_last=change.expected < tolerance or len(falls) + 1 == options.iteration_limit)
+        falls = [*falls, before - descent.value]
+        if descent.is_at_proposal:
+            best = image
+            earlier = change if fraction == 1 else None
+            converged = change.expected < tolerance
+        else:
+            earlier = None
+            converged = change.largest < tolerance
     # Revising the points changes the objective by a constant, so earlier values follow from the falls.
-    history = descent.value + np.cumsum([0.0, *falls[::-1]])[::-1]
-    sky = descent.sky
-    points = sky.points.updated(crowding=sky.points.rows["crowding"] * descent.error_ratios)
-    return Fit(best, (history / data.coverage[0].sum()).tolist(), converged, likelihood, sky.total, points)
+    history = (descent.value + np.cumsum([0.0, *falls[::-1]])[::-1]) / likelihood.data.coverage[0].sum()
+    _, points, total = descent.sky
+    points = points.updated(crowding=points.rows["crowding"] * descent.error_ratios)
+    return Fit(np.array(download(best)), history.tolist(), converged, likelihood, total, points)
 
 
 def _refined(draft: Draft, options: SolverOptions) -> Draft:

@@ -1,18 +1,19 @@
 """The published update and stopping rule (Sukurdeep et al., Algorithms 1 to 3 and Appendix C)."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...errors import DivergenceError
 from ...options import SolverOptions
-from ..graph import FRAMES, IMAGE, SCALAR, SPECTRA, TOTAL, Tensor, compiled, tf
+from ..device import download
+from ..graph import Tensor, graph, tf
 from ..model.likelihood import Likelihood
 from ..model.observations import Observations
-from ..operators.graph_convolution import TRANSFER, GraphConvolution, Transfer, fold_pairs
-from ..operators.losses import LOSSES, Loss
+from ..operators.convolution import Pairs, analyse, back_project, predict, synthesise
+from ..operators.losses import robust_loss
+from ..operators.periodic import total
 from ..start.guess import Start, first_latent, sketch
 from .result import Fit
 
@@ -24,183 +25,177 @@ _UNSEEN = 1e-6
 """A padding pixel with less than this share of the weight is below the FFT's rounding error."""
 
 
-_SHARED_BATCH_PIXELS = 10_000_000
-"""TensorFlow splits each operation among its threads, and loses less time doing so with a large one."""
+class _Sweep(NamedTuple):
+    """What a pass finds at a latent."""
 
-
-def _total(twice_rho: Tensor) -> Tensor:
-    """Sum the loss of some frames, precisely enough to tell one iteration from the next."""
-    return 0.5 * tf.reduce_sum(tf.cast(tf.reduce_sum(twice_rho, axis=2), tf.float64))
-
-
-def _pass_graph(loss: Loss) -> Any:
-    @compiled((TOTAL, SPECTRA, SPECTRA), TRANSFER, FRAMES, FRAMES, SPECTRA, SCALAR)
-    def accumulate(
-        sums: tuple[Tensor, ...],
-        transfer: Transfer,
-        images: Tensor,
-        weights: Tensor,
-        spectra: Tensor,
-        delta: Tensor,
-    ) -> tuple[Tensor, ...]:
-        def step(transfer: Transfer, image: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
-            model = transfer.forward(spectra)
-            twice_rho, robust = loss(weight * tf.math.squared_difference(image, model), delta**2)
-            weight *= robust
-            return _total(twice_rho), transfer.adjoint(weight * image), transfer.adjoint(weight * model)
-
-        return fold_pairs(step, sums, transfer, images, weights)
-
-    return accumulate
-
-
-_ROBUST_PASSES = {name: _pass_graph(loss) for name, loss in LOSSES.items() if name != "l2"}
-
-
-def _normal_graph(batched: bool) -> Any:
-    @compiled((SPECTRA,), TRANSFER, FRAMES, SPECTRA)
-    def accumulate(sums: tuple[Tensor], transfer: Transfer, weights: Tensor, spectra: Tensor) -> Any:
-        def step(transfer: Transfer, weights: Tensor) -> tuple[Tensor]:
-            return (transfer.normal(spectra, weights),)
-
-        return (
-            (sums[0] + step(transfer, weights)[0],) if batched else fold_pairs(step, sums, transfer, weights)
-        )
-
-    return accumulate
-
-
-_NORMALS = {batched: _normal_graph(batched) for batched in (False, True)}
-
-
-@compiled(IMAGE, IMAGE, IMAGE, SCALAR)
-def _clipped_update(above: Tensor, below: Tensor, seen: Tensor, kappa: Tensor) -> Tensor:
-    # Negative kernel lobes can leave no positive denominator; the gradient's sign then decides.
-    return tf.clip_by_value(1 + seen * (above - below) / tf.maximum(below, _TINY), 1 / kappa, kappa)
-
-
-@compiled(IMAGE, IMAGE, IMAGE, IMAGE, IMAGE)
-def _quadratic_change(above: Tensor, below: Tensor, latent: Tensor, old_below: Tensor, old: Tensor) -> Tensor:
-    """Return how much the L2 loss rose in a step. For a quadratic, the trapezoid rule is exact."""
-    return _total((((below - above) + (old_below - above)) * (latent - old))[None])
-
-
-class _Passes:
-    """Passes over a likelihood's frames, as graphs."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        self._likelihood, self._data = likelihood, likelihood.data
-        self._convolution = GraphConvolution(likelihood.convolution)
-        self._transfers, self._planes = likelihood.cache(likelihood.convolution.factor**2), likelihood.cache()
-
-    def _transfer(self, chunk: slice) -> Transfer:
-        return self._transfers.get(chunk, self._convolution.transfer)
-
-    def back_project(self, frames: Callable[[slice], np.ndarray]) -> Tensor:
-        """Return the sum of the back-projections of what ``frames`` gives for each chunk."""
-
-        def add(sums: tuple[Tensor], chunk: slice) -> tuple[Tensor]:
-            return (sums[0] + self._convolution.adjoint(self._transfer(chunk), frames(chunk)),)
-
-        return self._convolution.synthesise(*self._data.fold(add, (0,)))
-
-
-class _RobustSweeps(_Passes):
-    """Passes that give the update's numerator and denominator, and the loss."""
-
-    def __init__(self, likelihood: Likelihood, loss: str) -> None:
-        super().__init__(likelihood)
-        self._graph = _ROBUST_PASSES[loss]
-
-    def __call__(self, latent: Tensor) -> tuple[float, Tensor, Tensor]:
-        data, convolution = self._data, self._convolution
-        spectra, delta = convolution.analyse(latent), tf.constant(self._likelihood.delta, tf.float32)
-
-        def paired(chunk: slice) -> tuple[Tensor, Tensor]:
-            return convolution.pair(data.image(chunk)), convolution.pair(data.weight(chunk))
-
-        def add(sums: tuple[Tensor, ...], chunk: slice) -> tuple[Tensor, ...]:
-            return self._graph(sums, self._transfer(chunk), *self._planes.get(chunk, paired), spectra, delta)
-
-        zeros = tf.zeros([], tf.float64), *[tf.zeros_like(spectra)] * 2
-        value, above, below = data.fold(add, zeros)
-        return float(value), convolution.synthesise(above), convolution.synthesise(below)
-
-    def offset(self) -> float:
-        """Return what must be added to the losses."""
-        return 0.0
-
-
-class _QuadraticSweeps(_Passes):
-    """The same for L2, whose passes never touch the images: the loss is known up to an offset."""
-
-    def __init__(self, likelihood: Likelihood) -> None:
-        super().__init__(likelihood)
-        self._above = self.back_project(lambda chunk: self._data.images[chunk] * self._data.weights[chunk])
-        self._value = 0.0
-        self._last: tuple[Tensor, ...] = ()
-
-    def _normal(self, latent: Tensor) -> Tensor:
-        """Return the sum over frames of F' W F times a latent."""
-        data, convolution, spectra = self._data, self._convolution, self._convolution.analyse(latent)
-        signs = np.tile(np.array([1, -1], np.float32), convolution.period[1])
-
-        def add(sums: tuple[Tensor], chunk: slice) -> tuple[Tensor]:
-            weights = self._planes.get(chunk, lambda chunk: convolution.pair(data.weight(chunk)) * signs)
-            # A batch splits better among threads; one thread does better to keep a pair in its cache.
-            return _NORMALS[data.schedule.threads > 1](sums, self._transfer(chunk), weights, spectra)
-
-        return convolution.synthesise(*data.fold(add, (tf.zeros_like(spectra),)))
-
-    def __call__(self, latent: Tensor) -> tuple[float, Tensor, Tensor]:
-        below = self._normal(latent)
-        self._value += float(_quadratic_change(self._above, below, latent, *self._last or (below, latent)))
-        self._last = below, latent
-        return self._value, self._above, below
-
-    def offset(self) -> float:
-        """Return what must be added to the losses. The last, which is the least, is measured directly."""
-        frames = self._likelihood.residuals(self._last[1].numpy())
-        chi2 = sum((weight * residual * residual).sum(dtype=float) for _, _, residual, weight in frames)
-        return float(0.5 * chi2 - self._value)
+    loss: float
+    numerator: Tensor
+    denominator: Tensor
 
 
 def fit_paper(data: Observations, options: SolverOptions, start: Start) -> Fit:
     """Iterate the multiplicative update."""
-    if options.loss == "l2" and data.schedule.threads > 1:
-        data = dataclasses.replace(
-            data,
-            schedule=dataclasses.replace(
-                data.schedule, chunk_pixels=_SHARED_BATCH_PIXELS // options.factor**2
-            ),
-        )
     likelihood = Likelihood(data, options.factor, options.width, options.delta)
     convolution = likelihood.convolution
     sweep = _QuadraticSweeps(likelihood) if options.loss == "l2" else _RobustSweeps(likelihood, options.loss)
-    coverage = sweep.back_project(lambda part: (data.weights[part] > 0).astype(np.float32)).numpy()
-    seen = tf.constant(coverage > _UNSEEN * coverage.max(), tf.float32)
-    # Many detectors may each cover a part of the field, so the fraction is of the deepest pixel.
-    effective = coverage > _MU * min(len(data), coverage.max() * 1.001)
+    seen, effective = _masks(sweep.projected(_add_coverage, lambda _: ()), float(len(data)))
     image = sketch(data, options.start_kind)[0]
-    latent = tf.constant(first_latent(data, convolution, options, image, start))
-    floor = np.float32(1e-20 * data.noise)
+    latent = likelihood.device.upload(first_latent(data, convolution, options, image, start))
     history: list[float] = []
-    previous, converged = None, False
+    previous = None
+    converged = False
     while True:
-        objective, above, below = sweep(latent)
-        if not np.isfinite(objective):
+        loss, numerator, denominator = sweep(latent)
+        if not np.isfinite(loss):
             raise DivergenceError(len(history))
-        history.append(objective)
+        history.append(loss)
         if converged or len(history) > options.iteration_limit:
             break
-        update = _clipped_update(above, below, seen, np.float32(options.kappa))
-        latent = tf.maximum(latent * update, floor)
+        latent, update = _updated(
+            latent, numerator, denominator, seen, float(options.kappa), 1e-20 * data.noise
+        )
         if previous is not None and options.tolerance > 0:
-            mean_ratio = (update / previous).numpy().mean(where=effective, dtype=float)
-            converged = bool(abs(mean_ratio - 1) < options.tolerance)
+            converged = bool(abs(download(_drift(update, previous, effective))) < options.tolerance)
         previous = update
-    objectives = (np.array(history) + sweep.offset()) / data.coverage[0].sum()
-    if not np.isfinite(objectives[-1]):
+    if options.loss == "l2":
+        # Its passes give only the changes of the loss. The last loss, which is the least, is measured.
+        offset = likelihood.evaluate(latent, "l2", descends=False).loss - history[-1]
+        history = [loss + offset for loss in history]
+    if not np.isfinite(history[-1]):
         raise DivergenceError(len(history) - 1)
-    total = latent.numpy()
-    return Fit(convolution.crop(total), objectives.tolist(), converged, likelihood, total)
+    objectives = np.array(history) / data.coverage[0].sum()
+    return Fit(
+        np.array(convolution.crop(download(latent))), objectives.tolist(), converged, likelihood, latent
+    )
+
+
+class _Sweeps:
+    """Passes over a likelihood's frames."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        convolution = likelihood.convolution
+        self._likelihood = likelihood
+        self._factor = convolution.factor
+        self._blank = likelihood.device.upload(np.zeros((self._factor**2, *convolution.period)), np.complex64)
+
+    def projected(self, add: Callable[..., Tensor], more: Callable[[slice], tuple[Any, ...]]) -> Tensor:
+        """Sum back-projections. ``add`` takes the sum, a chunk's transfer and weights, and ``more`` of it."""
+        likelihood = self._likelihood
+
+        def add_chunk(projection: Tensor, chunk: slice) -> Tensor:
+            return add(projection, likelihood.transfer(chunk), likelihood.weights(chunk), *more(chunk))
+
+        return synthesise(likelihood.fold(add_chunk, self._blank), self._factor)
+
+
+class _RobustSweeps(_Sweeps):
+    """Passes that weigh the frames anew."""
+
+    def __init__(self, likelihood: Likelihood, loss: str) -> None:
+        super().__init__(likelihood)
+        self._loss = loss
+        self._zeros = likelihood.device.upload(np.zeros(()), np.float64), self._blank, self._blank
+
+    def __call__(self, latent: Tensor) -> _Sweep:
+        likelihood = self._likelihood
+        spectra = analyse(latent, self._factor)
+
+        def add(sums: tuple[Tensor, ...], chunk: slice) -> tuple[Tensor, ...]:
+            frames = likelihood.transfer(chunk), likelihood.weights(chunk), likelihood.images(chunk)
+            return _add_robust(sums, *frames, spectra, float(likelihood.delta**2), self._loss)
+
+        loss, *projections = likelihood.fold(add, self._zeros)
+        return _Sweep(float(download(loss)), *(synthesise(part, self._factor) for part in projections))
+
+
+class _QuadraticSweeps(_Sweeps):
+    """The passes of L2, which never touch the images. Their losses count from the first."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood)
+        self._numerator = self.projected(_add_weighted, lambda chunk: (likelihood.images(chunk),))
+        self._loss = 0.0
+        self._last: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, latent: Tensor) -> _Sweep:
+        spectra = analyse(latent, self._factor)
+        denominator = self.projected(_add_normal, lambda _: (spectra,))
+        if self._last is not None:
+            self._loss += float(download(_rise(self._numerator, self._last, (latent, denominator))))
+        self._last = latent, denominator
+        return _Sweep(self._loss, self._numerator, denominator)
+
+
+@graph
+def _add_weighted(projection: Tensor, transfer: Tensor, weights: Pairs, images: Pairs) -> Tensor:
+    return projection + back_project(transfer, (weights[0] * images[0], weights[1] * images[1]))
+
+
+@graph
+def _add_coverage(projection: Tensor, transfer: Tensor, weights: Pairs) -> Tensor:
+    return projection + back_project(transfer, (tf.sign(weights[0]), tf.sign(weights[1])))
+
+
+@graph
+def _add_normal(projection: Tensor, transfer: Tensor, weights: Pairs, spectra: Tensor) -> Tensor:
+    return _add_weighted(projection, transfer, weights, predict(transfer, spectra))
+
+
+@graph
+def _add_robust(
+    sums: tuple[Tensor, ...],
+    transfer: Tensor,
+    weights: Pairs,
+    images: Pairs,
+    spectra: Tensor,
+    limit: Tensor,
+    loss: str,
+) -> tuple[Tensor, ...]:
+    value, numerator, denominator = sums
+    predicted = predict(transfer, spectra)
+
+    def weighed(half: int) -> tuple[Tensor, Tensor]:
+        residual = images[half] - predicted[half]
+        value, robust = robust_loss(loss, weights[half] * residual * residual, limit)
+        return value, weights[half] * robust
+
+    values, robust = zip(weighed(0), weighed(1), strict=True)
+    numerator = _add_weighted(numerator, transfer, robust, images)
+    denominator = _add_weighted(denominator, transfer, robust, predicted)
+    return value + sum(values), numerator, denominator
+
+
+@graph
+def _rise(numerator: Tensor, before: tuple[Tensor, Tensor], after: tuple[Tensor, Tensor]) -> Tensor:
+    """Return the rise of the L2 loss between two latents, each with its denominator.
+
+    For a quadratic, the trapezoid rule is exact.
+    """
+    gradients = (before[1] - numerator) + (after[1] - numerator)
+    return total(gradients * (after[0] - before[0])) / 2
+
+
+@graph
+def _masks(coverage: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+    """Return which pixels any frame sees, and the paper's effective mask."""
+    deepest = tf.reduce_max(coverage)
+    # Many detectors may each cover a part of the field, so the fraction is of the deepest pixel.
+    effective = coverage > _MU * tf.minimum(frames, deepest * 1.001)
+    return tf.cast(coverage > _UNSEEN * deepest, tf.float32), tf.cast(effective, tf.float32)
+
+
+@graph
+def _updated(
+    latent: Tensor, numerator: Tensor, denominator: Tensor, seen: Tensor, kappa: Tensor, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the next latent, and the clipped update that leads to it."""
+    # Negative kernel lobes can leave no positive denominator; the gradient's sign then decides.
+    update = 1 + seen * (numerator - denominator) / tf.maximum(denominator, _TINY)
+    update = tf.clip_by_value(update, 1 / kappa, kappa)
+    return tf.maximum(latent * update, floor), update
+
+
+@graph
+def _drift(update: Tensor, previous: Tensor, effective: Tensor) -> Tensor:
+    """Return by how much the mean ratio of two updates exceeds 1."""
+    return total((update / previous - 1) * effective) / total(effective)

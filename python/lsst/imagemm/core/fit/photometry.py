@@ -9,12 +9,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.spatial
 
-from ..lanes import LANES
 from ..model.likelihood import Likelihood
 from ..model.points import Points
 from ..model.significance import FEWEST_STARS, LIKELY, MOST_STARS, WINDOW
-from ..native import inner, native
-from ..operators.windows import Windows, cut_window
+from ..native import native
+from ..operators.windows import Windows
 
 _UNEXPLAINED = 0.15
 """The share of a change's chi-squared that may stay, if it counts as the point's. Tuned on cosmic rays."""
@@ -137,12 +136,13 @@ class Photometer:
         if points.rows["moving"].any():
             windows = Windows(points.positions + points.offsets[:, frame], windows.reach, windows.shape)
         psfs = self._psf.light(frame, windows)
-        normal, covered, asked, light, central = _matched_sums(
-            psfs, windows.corners, weight, residual, home.corners, model
+        weights, residuals = windows.cut(weight), windows.cut(residual)
+        normal, covered, asked, light = _matched_sums(
+            *map(_rows, (psfs, weights, residuals, home.cut(model)))
         )
         # With so little of the PSF on good pixels, the measure would be one of its wings.
         seen = covered > 0.01 * np.square(self._psf.stamps[frame]).sum()
-        seen &= ~points.rows["saturated"] | (central > 0)
+        seen &= ~points.rows["saturated"] | (weights[:, windows.reach, windows.reach] > 0)
         variance = np.divide(1, normal, out=np.full_like(normal, np.inf), where=seen & (normal > 0))
         seen = np.isfinite(variance)
         response = np.where(seen, variance, 0)
@@ -152,21 +152,23 @@ class Photometer:
         priority[(points.rows["variable"] | points.rows["transient"]) & seen] = np.inf
         active = np.argsort(-priority)[: min(np.count_nonzero(priority > LIKELY), 8 * MOST_STARS)]
         left = residual
+        remaining = residuals
         if len(active):
             changing = Windows(windows.positions[active], windows.reach, windows.shape)
-            own, weights = psfs[active], changing.cut(weight)
-            coupled = _overlaps(own, own * weights, changing.corners)
+            own, own_weights = psfs[active], weights[active]
+            coupled = _overlaps(own, own * own_weights, changing.corners)
             covariance = np.linalg.inv(coupled + 1e-6 * np.diag(coupled.diagonal()))
             solved = covariance @ (change[active] * normal[active])
             left = changing.paste(own * -solved[:, None, None], residual.copy())
+            remaining = windows.cut(left)
         shift, (change, curvature, spilled, spread, scatter, excess) = _shapes(
-            psfs, windows.corners, weight, left, response, self._tolerance
+            *map(_rows, (psfs, weights, remaining)), psfs.shape[1], response, self._tolerance
         )
         sound = seen.copy()
         if len(active):
             change[active], variance[active] = solved, covariance.diagonal()
-            changes = changing.cut(residual) - changing.cut(left)
-            tolerant = weights / (1 + weights * self._tolerance[active, None, None] ** 2)
+            changes = residuals[active] - remaining[active]
+            tolerant = own_weights / (1 + own_weights * self._tolerance[active, None, None] ** 2)
             explained = _sums(tolerant * changes, changes)
             noise = np.sqrt(2 * np.count_nonzero(tolerant, axis=(1, 2)))
             sound[active] &= excess[active] < 4 * noise + _UNEXPLAINED * explained
@@ -180,78 +182,65 @@ class Photometer:
         return left
 
 
-@inner
-def _flat_windows(count: int, side: int) -> np.ndarray:
-    """Return room for some windows, with so many zeros after each that no loop ends in single pixels."""
-    return np.zeros((count, (side * side + 5 * LANES) // (4 * LANES) * 4 * LANES), np.float32)
+def _rows(windows: np.ndarray) -> np.ndarray:
+    """Flatten each window. Its loops then take several pixels at a time."""
+    return windows.reshape(len(windows), -1)
 
 
 @native
 def _matched_sums(
-    psfs: np.ndarray,
-    corners: np.ndarray,
-    weights: np.ndarray,
-    residuals: np.ndarray,
-    homes: np.ndarray,
-    models: np.ndarray,
+    psfs: np.ndarray, weights: np.ndarray, residuals: np.ndarray, models: np.ndarray
 ) -> np.ndarray:
-    """Return five rows, for PSFs in the windows at some corners of a frame.
+    """Return four rows, for some flat windows.
 
-    They are each PSF's weighted square, its plain square on usable pixels, its weighted products with the
-    residual and with the model in the window at its home, and the weight at its centre.
+    They are each PSF's weighted square, its plain square on usable pixels, and its weighted products with the
+    residual and with the model.
     """
-    sums, zero, side = np.empty((5, len(psfs))), np.float32(0), psfs.shape[1]
-    room = _flat_windows(4, side)
-    psf, weight, residual, model = room[0], room[1], room[2], room[3]
+    sums = np.empty((4, len(psfs)))
+    zero = np.float32(0)
     for n in range(len(psfs)):
-        _copy(psfs[n].ravel(), psf)
-        cut_window(weights, corners[n, 0], corners[n, 1], side, weight)
-        cut_window(residuals, corners[n, 0], corners[n, 1], side, residual)
-        cut_window(models, homes[n, 0], homes[n, 1], side, model)
+        psf, weight, residual, model = psfs[n], weights[n], residuals[n], models[n]
         normal = covered = asked = light = zero
         for i in range(len(psf)):
-            matched, square = psf[i] * weight[i], psf[i] * psf[i]
-            normal, covered = normal + matched * psf[i], covered + (square if weight[i] > 0 else zero)
-            asked, light = asked + matched * residual[i], light + matched * model[i]
+            matched = psf[i] * weight[i]
+            square = psf[i] * psf[i]
+            normal += matched * psf[i]
+            covered += square if weight[i] > 0 else zero
+            asked += matched * residual[i]
+            light += matched * model[i]
         sums[0, n], sums[1, n], sums[2, n], sums[3, n] = normal, covered, asked, light
-        sums[4, n] = weight[side * side // 2]
     return sums
-
-
-@inner
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
 
 
 @native
 def _shapes(
     psfs: np.ndarray,
-    corners: np.ndarray,
     weights: np.ndarray,
-    left: np.ndarray,
+    residuals: np.ndarray,
+    side: int,
     response: np.ndarray,
     tolerance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit a change of flux to each window of a residual, given its variance, and then the PSF's slopes.
+    """Fit a change of flux to each flat window of a residual, given its variance, and then the PSF's slopes.
 
     Returns the slopes' amounts, and six rows. The first two are the change and the weight of either slope.
     The others are of what remains: its sum as a flux, with its error; its square as a fit of the flux weighs
     it; and its excess chi-squared.
     """
-    count, side = len(psfs), psfs.shape[1]
-    shift, figures = np.zeros((count, 2)), np.zeros((6, count))
-    area, zero, one = side * side, np.float32(0), np.float32(1)
-    room = _flat_windows(6, side)
-    psf, weight, residual, interior, along_x, along_y = room[0], room[1], room[2], room[3], room[4], room[5]
+    count, area = psfs.shape
+    shift, figures = np.empty((count, 2)), np.empty((6, count))
+    zero, one, eight = np.float32(0), np.float32(1), np.float32(8)
+    interior, along_x, along_y = (
+        np.zeros(area, np.float32),
+        np.zeros(area, np.float32),
+        np.zeros(area, np.float32),
+    )
     for j in range(2, side - 2):
-        interior[j * side + 2 : (j + 1) * side - 2] = 1 / 12
-    beside, above, eight = np.uint64(1), np.uint64(side), np.float32(8)
-    # Flat windows and single precision let these loops take several pixels at a time.
+        for i in range(2, side - 2):
+            interior[j * side + i] = 1 / 12
+    beside, above = np.uint64(1), np.uint64(side)
     for n in range(count):
-        _copy(psfs[n].ravel(), psf)
-        cut_window(weights, corners[n, 0], corners[n, 1], side, weight)
-        cut_window(left, corners[n, 0], corners[n, 1], side, residual)
+        psf, weight, residual = psfs[n], weights[n], residuals[n]
         asked = zero
         for i in range(len(psf)):
             asked += psf[i] * weight[i] * residual[i]

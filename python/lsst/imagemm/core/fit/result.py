@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..graph import Tensor
 from ..model.likelihood import Likelihood
 from ..model.points import Points
 
@@ -19,7 +20,7 @@ class Fit(NamedTuple):
 
     converged: bool
     likelihood: Likelihood
-    total: np.ndarray
-    """The padded image that ``likelihood`` predicts the frames from."""
+    total: Tensor
+    """The padded image, on the device, that ``likelihood`` predicts the frames from."""
 
     points: Points | None = None

@@ -97,7 +97,7 @@ def _finished(fit: Fit, data: Observations, options: SolverOptions, kept: tuple[
             tallies[index, :2] = chi2, np.count_nonzero(weight[kept] > 0)
         return excess, depth
 
-    excess, depth = data.schedule.total(accumulate, data.chunks)
+    excess, depth = data.schedule.total(accumulate, fit.likelihood.chunks)
     rejected, counted = np.zeros((2, *data.shape), bool)
     counted[kept] = True
     for index, indices in enumerate(fit.likelihood.data.rejected):

@@ -10,7 +10,7 @@ from ...options import SolverOptions
 from ..model.objective import Sky
 from ..model.points import Points
 from ..model.significance import LIKELY, OUTLYING, STEADY, WINDOW
-from ..model.terms import bare_image
+from ..model.terms import with_bare_points
 from ..operators.windows import Windows
 from ..start.changes import ChangeMap
 from ..start.deep import DeepImage, SharpMean
@@ -112,7 +112,7 @@ def fit_visits(draft: Draft, options: SolverOptions, is_calibrated: bool, seeks_
     must_refit = bool((steps > LIKELY * error)[keep].any()) or not keep[~is_new].all()
     # The light that the frames share stays where it is, until the search has dealt it out again.
     gains = np.where(keep, fitted.rows["flux"], 0) - probes.rows["flux"]
-    sky = Sky(smooth, fitted.select(keep), total + bare_image(probes.updated(flux=gains), likelihood))
+    sky = Sky(smooth, fitted.select(keep), with_bare_points(total, probes.updated(flux=gains), likelihood))
     draft = draft.with_sky(sky, options)
     is_other = (fitted.rows["variable"] & ~probes.rows["variable"]) | (travel > SAME_PLACE * width)
     return Revision(
@@ -148,7 +148,8 @@ def _with_movers(draft: Draft, movers: list[Mover], options: SolverOptions) -> D
         track = vicinity(point.positions + point.offsets[0], data.shape, data.mean_psf.widths[0])
         left = np.minimum(smooth, np.float32(data.noise))
         smooth = smooth + likelihood.convolution.embed(track, "constant") * (left - smooth)
-    return draft.with_sky(Sky(smooth, points, smooth + bare_image(points, likelihood)), options)
+    total = with_bare_points(likelihood.device.upload(smooth), points, likelihood)
+    return draft.with_sky(Sky(smooth, points, total), options)
 
 
 def _beside_a_stronger(points: Points, steps: np.ndarray, width: float) -> np.ndarray:

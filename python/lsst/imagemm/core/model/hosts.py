@@ -4,12 +4,12 @@ There the data cannot tell the two apart, so the prior continues a host's slope 
 the light flat would hand the host's centre to the point, and leave a dark ring.
 """
 
-import functools
-
 import numpy as np
 import scipy.spatial
 
-from ..operators.windows import add_stamps
+from ..device import download
+from ..graph import Tensor, graph, tf
+from ..operators.stamps import gathered, scattered, square_pixels
 from .points import Points
 from .surrogate import Surrogate
 
@@ -28,45 +28,49 @@ _OUTSHINING = 5.0, 20.0
 constants were tuned on simulated quasars in exponential discs."""
 
 
-def host_shapes(points: Points, surrogate: Surrogate, matched: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def host_shapes(points: Points, surrogate: Surrogate, matched: Tensor, noise: Tensor) -> Tensor:
     """Return `Prior.hosts`, given ``matched``: the matched-filter image without the points."""
+    convolution = surrogate.likelihood.convolution
     width = surrogate.width
     # A passing point says nothing of where its host's centre is.
-    is_held = points.held(width / surrogate.likelihood.convolution.factor)
+    is_held = points.held(width / convolution.factor)
     points = points.select((points.rows["flux"] > 0) & ~is_held)
-    if not len(points):
-        return np.ones_like(matched)
-    centers = (points.positions + 0.5) * surrogate.likelihood.convolution.factor - 0.5
+    centers = (points.positions + 0.5) * convolution.factor - 0.5
+    places = (centers @ [1, 1j])[:, None] + width * np.multiply.outer([0, *_RINGS], _DIRECTIONS)[:, None]
+    rows, columns = np.rint([places.imag, places.real]).astype(int)
+    pixels = np.ravel_multi_index((rows, columns), convolution.grid_shape, "wrap")
+    slopes = _slopes(points.rows["flux"], *download(_samples(matched, noise, pixels)))
+    slopes *= _shares(points.rows["flux"], centers / width)
+    reach = int(np.ceil(_RINGS[1] * width))
+    corners = np.rint(centers).astype(np.int64) - reach
+    offsets = (corners[..., None] + np.arange(2 * reach + 1) - centers[..., None]) / width
+    x, y = np.moveaxis(offsets, 1, 0)
+    stamps = 0.5 * slopes[:, None, None] * _height(x[:, None, :] ** 2 + y[:, :, None] ** 2)
+    return _cusps(surrogate.likelihood.device.upload(stamps), corners, convolution.grid_shape)
 
-    @functools.cache
-    def pixels(radius: float) -> np.ndarray:
-        places = centers @ [[1], [1j]] + radius * width * (_DIRECTIONS if radius else 0)
-        return np.ravel_multi_index(
-            tuple(np.rint([places.imag, places.real]).astype(int)), matched.shape, "wrap"
-        )
 
-    def ring(image: np.ndarray, radius: float) -> np.ndarray:
-        return image.take(pixels(radius))
-
+def _slopes(flux: np.ndarray, matched: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return how fast each point's host falls. Samples are indexed (centre or ring, point, direction)."""
     # A host lies on most sides; a companion does not.
-    excess = ring(matched, _RINGS[0]) - 2 * ring(noise, _RINGS[0])
-    hosted = np.percentile(excess, 40, axis=1) > 0
+    hosted = np.percentile(matched[1] - 2 * noise[1], 40, axis=1) > 0
+    light = np.maximum(matched, noise)
     # The noise goes as the root of the weight, which a bright point lowers.
-    inner, outer = (np.maximum(ring(matched, r), ring(noise, r)) / ring(noise, r) ** 2 for r in _RINGS)
+    inner, outer = light[1:] / noise[1:] ** 2
     falls = np.log(inner / outer) / np.ptp(_RINGS)
     # A host that is centred elsewhere falls off to one side only.
     lopsided = 2 * np.abs((falls * _DIRECTIONS).mean(axis=1))
     slope = (_SHARPENING * np.median(falls, axis=1) - 2 * lopsided) * hosted
     # Neighbours can hide the slope. Whatever lies under a point that outshines it is best taken as its own.
-    peak = points.rows["flux"] * ring(noise, 0)[:, 0] ** 2
-    contrast = peak / np.maximum(ring(matched, 0), ring(noise, 0))[:, 0]
-    slope = slope.clip(np.interp(contrast, _OUTSHINING, [0, _SLOPES[0]]), _SLOPES[1])
-    # Neighbours see the same host, and share its cusp.
-    flux, tree = points.rows["flux"], scipy.spatial.KDTree(centers / width)
+    contrast = flux * noise[0, :, 0] ** 2 / light[0, :, 0]
+    return slope.clip(np.interp(contrast, _OUTSHINING, [0, _SLOPES[0]]), _SLOPES[1])
+
+
+def _shares(flux: np.ndarray, centers: np.ndarray) -> np.ndarray:
+    """Return each point's share of a cusp: neighbours see the same host. Places are in PSF widths."""
+    tree = scipy.spatial.KDTree(centers)
     nearby = tree.sparse_distance_matrix(tree, _RINGS[1], output_type="ndarray")
     overlap = _height(nearby["v"] ** 2) / _height(np.zeros(1))
-    slope *= flux / np.bincount(nearby["i"], flux[nearby["j"]] * overlap, len(flux))
-    return _cusps(centers, slope, width, matched.shape)
+    return flux / np.bincount(nearby["i"], flux[nearby["j"]] * overlap, len(flux))
 
 
 def _height(squared_radius: np.ndarray) -> np.ndarray:
@@ -76,10 +80,12 @@ def _height(squared_radius: np.ndarray) -> np.ndarray:
     return np.where(depth < 1, depth**2 / 2, depth - 0.5)
 
 
-def _cusps(centers: np.ndarray, slopes: np.ndarray, width: float, shape: tuple[int, ...]) -> np.ndarray:
-    reach = int(np.ceil(_RINGS[1] * width))
-    corners = np.rint(centers).astype(int) - reach
-    x, y = np.moveaxis((corners[..., None] + np.arange(2 * reach + 1) - centers[..., None]) / width, 1, 0)
-    height, logarithm = _height(x[:, None, :] ** 2 + y[:, :, None] ** 2), np.zeros(shape, np.float32)
-    add_stamps(logarithm, 0.5 * slopes[:, None, None] * height, corners)
-    return np.exp(np.minimum(logarithm, 20))
+@graph
+def _samples(matched: Tensor, noise: Tensor, pixels: Tensor) -> Tensor:
+    return tf.stack([gathered(matched, pixels), gathered(noise, pixels)])
+
+
+@graph
+def _cusps(logarithms: Tensor, corners: Tensor, shape: tuple[Tensor, Tensor]) -> Tensor:
+    pixels = square_pixels(corners, tf.shape(logarithms)[1], shape)
+    return tf.exp(tf.minimum(scattered(logarithms, pixels, tf.stack(shape)), 20))

@@ -1,32 +1,70 @@
-"""One exact pass over the frames: the loss at a latent, and its gradient."""
+"""One exact pass over the frames: the loss at a latent, and its gradient.
+
+The frames go to the device when a pass first needs them, and stay there. Only `Likelihood.residuals` brings
+any back, for the searches.
+"""
 
 import copy
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..operators.convolution import Convolution
-from ..operators.kernels import refine
-from ..operators.windows import Windows
+from ..device import Device, download
+from ..graph import Tensor, graph, tf
+from ..operators.convolution import Convolution, Pairs, analyse, back_project, predict, synthesise
+from ..operators.losses import robust_loss
+from ..operators.periodic import replicated
+from ..operators.refinement import refine
 from .observations import Observations
+from .own_light import own_light
 from .points import Points
 from .schedule import ChunkCache
-from .scoring import LOSS_CODES, score_pair
 
 
 class Evaluation(NamedTuple):
-    """What one pass finds."""
+    """What one pass finds. Images are on the padded latent grid, and `None` if they were not asked for."""
 
+    latent: Tensor
     loss: float
     """The sum of rho over all usable pixels."""
 
-    descent: np.ndarray
-    """Minus the loss's gradient, on the padded latent grid; empty if it was not asked for."""
+    descent: Tensor | None
+    """Minus the loss's gradient."""
 
-    weight: np.ndarray
-    """The robust weights, summed over frames."""
+    weight: Tensor | None
+    """The robust weights, summed over frames, of the frames' pixel that each latent pixel lies in."""
+
+
+class _Chunk(NamedTuple):
+    """Some pairs of frames, on the device."""
+
+    transfer: Tensor
+    images: Pairs
+    weights: Pairs
+    sharpness: Pairs
+    """Of each frame's PSF, over that of the mean."""
+
+
+class _Allowance(NamedTuple):
+    """What all frames are allowed for the errors of the model."""
+
+    weight_share: Tensor
+    widening: Tensor
+    """What the square of the loss's parameter gains for each unit of weight."""
+
+    limit: Tensor
+    """That square."""
+
+
+class _Sums(NamedTuple):
+    """What a pass adds up. It leaves out those that are `None`."""
+
+    loss: Tensor
+    projection: Tensor | None
+    weights: tuple[Tensor, Tensor] | None
+    """Plain, and times the frames' sharpness."""
 
 
 class Likelihood:
@@ -43,41 +81,50 @@ class Likelihood:
     """
 
     def __init__(self, data: Observations, factor: int, sigma: float, delta: float) -> None:
-        self.data, self.sigma, self.delta = data, sigma, delta
-        stamps = data.psf.stamps
-        self.convolution = Convolution(refine(stamps, factor, sigma), data.shape, factor, data.rim)
-        self._transfers, self._images, self._weights = self.cache(factor**2), self.cache(), self.cache()
-        self._predicted: list[tuple[Any, dict[int, np.ndarray]]] = [((), {})]
-        self._has_room = len(data) * np.prod(self.convolution.period) <= data.schedule.cached_pixels
-        self._own_light: Callable[[int, np.ndarray], None] | None = None
+        self.data = data
+        self.sigma = sigma
+        self.delta = delta
+        self.device = device = Device.chosen(data.schedule.device)
+        self._schedule = data.schedule if device.is_host else data.schedule.off_host()
+        kernels = refine(data.psf.stamps, factor, sigma, device)
+        self.convolution = Convolution(kernels, data.shape, factor, device, data.rim)
+        self.chunks = self._schedule.chunks(len(data), int(np.prod(self.convolution.grid_shape)))
+        """The slices in which a pass takes the frames."""
+
         self.tolerance = np.zeros(data.shape, np.float32)
         """The square of how far one frame may be off the model before that counts against it."""
 
         self.psf_variance = np.zeros(data.shape, np.float32)
         """What the error that all PSFs share leaves around the points."""
 
-        sharpness = sum(np.square(np.diff(stamps, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)) + 1e-12
-        self._sharpness = (sharpness / np.average(sharpness, weights=data.levels)).astype(np.float32)
+        self._own_light: Callable[[int, np.ndarray], None] | None = None
+        self._transfers = self._cache(factor**2)
+        self._images = self._cache()
+        self._weights = self._cache()
+        self._sharpness = self._cache(0)
+        self._predictions = _Predictions(self._cache())
 
     def given(self, points: Points, tolerance: np.ndarray, stars: Points | None = None) -> Self:
         """Return the likelihood in which some points have their own flux, place and PSF in each frame.
 
         The PSFs' error is allowed for around them, and around any further ``stars``.
         """
-        other, data = copy.copy(self), self.data
-        other.tolerance, other._own_light = tolerance, own_light(data, points)
+        data = self.data
+        other = self._copy()
+        other.tolerance = tolerance
+        other._own_light = own_light(data, points)
         if other._own_light or self._own_light:
-            other._images = self.cache()
+            other._images = self._images.handed_on()
         stars = points if stars is None else points + stars
         other.psf_variance = data.mean_psf.error_variance(stars.positions, stars.rows["flux"], data.shape)
         return other
 
     def without(self, pixels: list[np.ndarray]) -> Self:
         """Return the likelihood with more pixels rejected, given each frame's as flat indices."""
-        other = copy.copy(self)
+        other = self._copy()
         other.data = self.data.without(pixels)
         if other.data is not self.data:
-            other._weights = self.cache()
+            other._weights = self._weights.handed_on()
         return other
 
     @functools.cached_property
@@ -85,109 +132,153 @@ class Likelihood:
         """The frames' weighted `Convolution.rms_transfer`."""
         return self.convolution.rms_transfer(self.data.levels / self.data.levels.sum())
 
-    @property
-    def weight_share(self) -> np.ndarray:
-        """The share of its weight that each frame keeps, so that their mean gains `psf_variance`."""
-        if not self.psf_variance.any():
-            return np.ones(self.data.shape, np.float32)
-        return 1 / (1 + self.data.coverage[1] * self.psf_variance)
+    def transfer(self, chunk: slice) -> Tensor:
+        """Return a chunk's transfer functions."""
+        return self._transfers.get(chunk, self.convolution.transfer)
 
-    def evaluate(self, latent: np.ndarray, loss: str, descends: bool = True) -> Evaluation:
-        """Make one pass. Unless it ``descends`` it has no gradient, and makes `residuals` cheaper."""
-        convolution, spectra = self.convolution, self.convolution.analyse(latent)
-        allowance, kept = (
-            np.stack([self.weight_share, self.tolerance], dtype=np.float32),
-            self._predictions(latent),
+    def images(self, chunk: slice) -> Pairs:
+        """Return a chunk's images, less the points' own light."""
+        return self._images.get(chunk, lambda chunk: self.convolution.pair(self._less_own_light(chunk)))
+
+    def weights(self, chunk: slice) -> Pairs:
+        """Return a chunk's weights."""
+        return self._weights.get(chunk, lambda chunk: self.convolution.pair(self.data.weight(chunk)))
+
+    def fold[T](self, add: Callable[[T, slice], T], zeros: T) -> T:
+        """Sum tensors over all frames. ``add`` takes the sums so far and a chunk, and returns new sums."""
+        parts = self._schedule.share(lambda chunks: functools.reduce(add, chunks, zeros), self.chunks)
+        return functools.reduce(_added, parts)
+
+    def evaluate(self, latent: Tensor, loss: str, descends: bool = True, weighs: bool = True) -> Evaluation:
+        """Make one pass. Unless it ``descends`` it measures the loss alone, and makes `residuals` cheaper."""
+        factor = self.convolution.factor
+        spectra = analyse(latent, factor)
+        allowance = self._allowance
+        predictions = self._predictions.of(latent)
+
+        def add(sums: _Sums, chunk: slice) -> _Sums:
+            sharpness = self._sharpness.get(chunk, self._paired_sharpness)
+            frames = _Chunk(self.transfer(chunk), self.images(chunk), self.weights(chunk), sharpness)
+            sums, predicted = _add_chunk(sums, frames, spectra, allowance, loss)
+            if not descends:
+                predictions.get(chunk, lambda _: predicted)
+            return sums
+
+        none = _no_sums(spectra, allowance)
+        zeros = _Sums(none.loss, none.projection if descends else None, None)
+        sums = self.fold(add, none if descends and weighs else zeros)
+        return Evaluation(
+            latent,
+            float(download(sums.loss)),
+            None if sums.projection is None else synthesise(sums.projection, factor),
+            None if sums.weights is None else _summed_weight(*sums.weights, factor),
         )
-        settings = allowance, self.delta**2, LOSS_CODES[loss]
-
-        def add(chunks: list[slice]) -> tuple[float, np.ndarray, np.ndarray]:
-            summed, descent, sums = 0.0, convolution.no_projection(), np.zeros_like(allowance)
-            room = np.empty((2, *self.data.shape), np.float32)
-            for frames, transfer, images, weights in self._pairs(chunks):
-                predicted, weighted = convolution.predict(transfer, spectra, len(images)), room[: len(images)]
-                summed += score_pair(
-                    predicted, images, weights, self._sharpness[frames], *settings, weighted, sums
-                )
-                if descends:
-                    convolution.back_project(transfer, weighted, descent)
-                elif self._has_room:
-                    kept[frames.start] = predicted
-            return summed, descent, sums
-
-        summed, descent, sums = self.data.schedule.total(add, self.data.chunks)
-        descent = convolution.synthesise(descent) if descends else np.zeros(0)
-        # Where only the sharpest frames have data, their curvature exceeds the average's.
-        return Evaluation(summed, descent, sums.max(axis=0))
-
-    def cache(self, planes: int = 1) -> ChunkCache:
-        """Return an empty cache for so many planes of the periodic grid for each frame."""
-        return ChunkCache(self.data.schedule, planes * int(np.prod(self.convolution.period)))
-
-    def _pairs(self, chunks: list[slice]) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each pair's frames, transfer function, images less the points' own light, and weights."""
-        data = self.data
-
-        def less_own_light(chunk: slice) -> np.ndarray:
-            images = np.array(data.image(chunk), np.float32, order="C", copy=bool(self._own_light) or None)
-            if self._own_light:
-                for frame, image in enumerate(images, chunk.start):
-                    self._own_light(frame, image)
-            return images
-
-        for chunk in chunks:
-            images = self._images.get(chunk, less_own_light)
-            read = self._weights.get(chunk, data.weight) if data.on_disk else None
-            for pair, transfer in enumerate(self._transfers.get(chunk, self.convolution.transfers)):
-                part, first = np.s_[2 * pair : 2 * pair + 2], chunk.start + 2 * pair
-                frames = slice(first, min(first + 2, chunk.stop))
-                weights = data.weight(frames) if read is None else read[part]
-                yield frames, transfer, images[part], np.ascontiguousarray(weights, np.float32)
-
-    def _predictions(self, latent: np.ndarray) -> dict[int, np.ndarray]:
-        """Return the pairs that are kept of a latent, by their first frames. Another's are dropped."""
-        known, pairs = self._predicted[0]
-        if not np.array_equal(known, latent):
-            # One assignment, so that no other thread sees this latent with the last one's pairs.
-            self._predicted[0] = np.array(latent), (pairs := {})
-        return pairs
 
     def residuals(
-        self, latent: np.ndarray, chunks: list[slice] | None = None
+        self, latent: Tensor, chunks: list[slice] | None = None
     ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """Yield each frame's index, the latent's light in it, its residual and its weight."""
-        spectra, kept = functools.cache(lambda: self.convolution.analyse(latent)), self._predictions(latent)
-        for frames, transfer, images, weights in self._pairs(chunks or self.data.chunks):
-            if (predicted := kept.get(frames.start)) is None:
-                predicted = self.convolution.predict(transfer, spectra(), len(images))
-                if self._has_room:
-                    kept[frames.start] = predicted
-            for frame, (model, image, weight) in enumerate(
-                zip(predicted, images, weights, strict=True), frames.start
-            ):
-                yield frame, model, image - model, weight
+        """Yield each frame's index, the latent's light in it, its residual and its weight, as arrays."""
+        convolution = self.convolution
+        spectra = functools.cache(lambda: analyse(latent, convolution.factor))
+        predictions = self._predictions.of(latent)
+        for chunk in chunks or self.chunks:
+            predicted = predictions.get(chunk, lambda chunk: predict(self.transfer(chunk), spectra()))
+            planes = (convolution.unpair(pairs, chunk) for pairs in (predicted, self.images(chunk)))
+            for frame, (light, image) in enumerate(zip(*planes, strict=True), chunk.start):
+                model = light.copy()
+                yield frame, model, image - model, np.ascontiguousarray(self.data.weight(frame), np.float32)
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        vars(other).pop("_allowance", None)
+        return other
+
+    def _cache(self, planes: int = 1) -> ChunkCache:
+        """Return an empty cache for so many planes of the periodic grid for each frame."""
+        return ChunkCache(
+            self._schedule.cached_pixels // max(planes * int(np.prod(self.convolution.period)), 1)
+        )
+
+    def _less_own_light(self, chunk: slice) -> np.ndarray:
+        if self._own_light is None:
+            return self.data.image(chunk)
+        images = np.array(self.data.image(chunk), np.float32, order="C")
+        for frame, image in enumerate(images, chunk.start):
+            self._own_light(frame, image)
+        return images
+
+    @functools.cached_property
+    def _allowance(self) -> _Allowance:
+        # Each frame keeps such a share of its weight that their mean gains `psf_variance`.
+        share = 1 / (1 + self.data.coverage[1] * self.psf_variance)
+        limit = self.delta**2
+        padded = self.convolution.padded
+        return _Allowance(
+            *map(self.device.upload, (padded(share), padded(limit * self.tolerance), np.array(limit)))
+        )
+
+    @functools.cached_property
+    def _relative_sharpness(self) -> np.ndarray:
+        stamps = self.data.psf.stamps
+        sharpness = sum(np.square(np.diff(stamps, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)) + 1e-12
+        return sharpness / np.average(sharpness, weights=self.data.levels)
+
+    def _paired_sharpness(self, chunk: slice) -> Pairs:
+        return self.convolution.in_pairs(self._relative_sharpness[chunk, None, None])
 
 
-def own_light(data: Observations, points: Points) -> Callable[[int, np.ndarray], None] | None:
-    """Return what takes out of a frame its points' light beyond their mean flux through the mean stamp."""
-    psf, parts, is_moving = data.psf, [], points.rows["moving"]
-    is_variable = points.changes.any(axis=1) & ~is_moving
-    # A change of flux shows far into the wings, but a change of the PSF only in its core.
-    if is_variable.any():
-        parts.append((points.select(is_variable), psf.stamps.shape[-1] // 2))
-    if psf.variation is not None and not (is_variable | is_moving).all():
-        parts.append((points.select(~(is_variable | is_moving)), psf.variation.shape[-1] // 2))
-    groups = [(some, Windows(some.positions, reach, data.shape)) for some, reach in parts]
-    movers = points.select(is_moving)
-    homes = Windows(movers.positions, psf.stamps.shape[-1] // 2, data.shape)
+class _Predictions:
+    """The frames that were predicted from the last latent. Threads and copies of a likelihood share them."""
 
-    def subtract(frame: int, image: np.ndarray) -> None:
-        for some, windows in groups:
-            flux = some.rows["flux"] + some.changes[:, frame]
-            windows.paste(-psf.light(frame, windows, flux, some.rows["flux"]), image)
-        if len(movers):
-            now = Windows(movers.positions + movers.offsets[:, frame], homes.reach, data.shape)
-            now.paste(-psf.light(frame, now, movers.rows["flux"] + movers.changes[:, frame]), image)
-            homes.paste(homes.place(psf.stamps[frame]) * movers.rows["flux"][:, None, None], image)
+    def __init__(self, cache: ChunkCache) -> None:
+        self._last: tuple[Tensor | None, ChunkCache] = None, cache
 
-    return subtract if groups or len(movers) else None
+    def of(self, latent: Tensor) -> ChunkCache:
+        known, cache = self._last
+        if known is not latent:
+            cache = cache.handed_on()
+            # One assignment, so that no other thread sees this latent with the last one's frames.
+            self._last = latent, cache
+        return cache
+
+
+@graph
+def _no_sums(spectra: Tensor, allowance: _Allowance) -> _Sums:
+    blank = tf.zeros_like(allowance.weight_share)
+    return _Sums(tf.zeros([], tf.float64), tf.zeros_like(spectra), (blank, blank))
+
+
+@graph
+def _add_chunk(
+    sums: _Sums, chunk: _Chunk, spectra: Tensor, allowance: _Allowance, loss: str
+) -> tuple[_Sums, Pairs]:
+    """Return the sums with some more frames, and the prediction of those."""
+    total, projection, weights = sums
+    predicted = predict(chunk.transfer, spectra)
+    pulls = []
+    for half in (0, 1):
+        residual = chunk.images[half] - predicted[half]
+        weight = chunk.weights[half] * allowance.weight_share
+        pull = weight * residual
+        # The tolerance widens the loss's quadratic part, and leaves the weights inside it alone.
+        value, robust = robust_loss(loss, pull * residual, allowance.limit + weight * allowance.widening)
+        total += value
+        pulls.append(pull * robust)
+        if weights is not None:
+            weight *= robust
+            plain = weights[0] + tf.reduce_sum(weight, axis=0)
+            weights = plain, weights[1] + tf.reduce_sum(weight * chunk.sharpness[half], axis=0)
+    if projection is not None:
+        projection += back_project(chunk.transfer, (pulls[0], pulls[1]))
+    return _Sums(total, projection, weights), predicted
+
+
+@graph
+def _summed_weight(plain: Tensor, sharp: Tensor, factor: Tensor) -> Tensor:
+    # Where only the sharpest frames have data, their curvature exceeds the average's.
+    return replicated(tf.maximum(plain, sharp), factor)
+
+
+@graph
+def _added[T](first: T, second: T) -> T:
+    return tf.nest.map_structure(lambda a, b: None if a is None else a + b, first, second)

@@ -28,31 +28,35 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import DivergenceError
+from ..device import download
+from ..graph import Tensor, graph, tf
+from ..operators.periodic import total
 from .likelihood import Evaluation, Likelihood
 from .points import Points
 from .prior import Prior, Template
-from .surrogate import Surrogate, apply
-from .terms import Terms
+from .surrogate import Surrogate
+from .terms import Basis, Terms
 
 
 class Sky(NamedTuple):
-    """The light that all frames share."""
+    """The light that all frames share, as the searches have it between two descents."""
 
     smooth: np.ndarray
     """On the padded latent grid."""
 
     points: Points
-    total: np.ndarray
-    """The smooth light and the points: what the likelihood predicts the frames from."""
+    total: Tensor | None
+    """The smooth light and the points, on the device: what the likelihood predicts the frames from. It is
+    `None` until a descent has made it."""
 
 
 class Unknowns(NamedTuple):
-    """A `Sky` in the form in which it is fitted."""
+    """A `Sky` in the form in which it is fitted, on the device."""
 
-    root: np.ndarray
+    root: Tensor
     """The square root of the smooth light."""
 
-    terms: np.ndarray
+    terms: Tensor
 
 
 class Objective:
@@ -81,35 +85,55 @@ class Objective:
         threshold: float,
         template: Template | None = None,
     ) -> None:
-        self.likelihood, self._loss, self.has_prior = likelihood, loss, threshold > 0
-        self.surrogate = surrogate = Surrogate(likelihood)
-        self.terms = Terms(points, surrogate)
-        self.start = Unknowns(np.sqrt(smooth), self.terms.start)
-        self.first = first = likelihood.evaluate(self.sky(self.start).total, loss)
+        upload = likelihood.device.upload
+        self.likelihood = likelihood
+        self._loss = loss
+        self.surrogate = Surrogate(likelihood)
+        self.terms = Terms(points, self.surrogate)
+        self.precision = upload(self.terms.precision)
+        self.start = Unknowns(upload(np.sqrt(smooth)), upload(self.terms.start))
+        self.first = first = likelihood.evaluate(self.total(self.start), loss)
         """The pass at the first guess."""
 
         if not np.isfinite(first.loss):
             raise DivergenceError(0)
-        self.prior = Prior.flat(likelihood.convolution.grid_shape)
-        if self.has_prior:
-            weight = surrogate.weight(first.weight)
-            matched = first.descent + apply(smooth, surrogate.transfer, weight)
+        if threshold > 0:
+            weight = self.surrogate.weight(first.weight)
             self.prior = Prior.from_data(
-                surrogate, matched, weight, first.weight > 0, points, threshold, template
+                self.surrogate, self.start.root, first.descent, weight, points, threshold, template
             )
+        else:
+            self.prior = Prior.flat(self.surrogate)
+
+    def total(self, unknowns: Unknowns) -> Tensor:
+        """Return the `Sky.total` that some unknowns stand for."""
+        return _total_light(unknowns, self.terms.basis)
+
+    def points(self, unknowns: Unknowns) -> Points:
+        """Return the points that they stand for."""
+        return self.terms.points(download(unknowns.terms))
 
     def sky(self, unknowns: Unknowns) -> Sky:
-        """Return the sky that some unknowns stand for."""
-        smooth = np.square(unknowns.root)
-        return Sky(smooth, self.terms.points(unknowns.terms), self.terms.add(unknowns.terms, smooth))
+        """Return the whole sky, which brings its smooth light back from the device."""
+        return Sky(np.square(download(unknowns.root)), self.points(unknowns), self.total(unknowns))
 
     def penalty(self, unknowns: Unknowns) -> float:
         """Return the priors' part of the objective."""
-        return (
-            self.prior.penalty(unknowns.root) + self.terms.penalty(unknowns.terms) if self.has_prior else 0.0
-        )
+        return float(download(_penalty(unknowns, self.prior, self.precision)))
 
-    def evaluate(self, unknowns: Unknowns, descends: bool = True) -> tuple[float, Evaluation]:
+    def evaluate(
+        self, unknowns: Unknowns, descends: bool = True, weighs: bool = True
+    ) -> tuple[float, Evaluation]:
         """Return the objective, and the pass over the frames that measured its loss."""
-        found = self.likelihood.evaluate(self.sky(unknowns).total, self._loss, descends)
+        found = self.likelihood.evaluate(self.total(unknowns), self._loss, descends, weighs)
         return found.loss + self.penalty(unknowns), found
+
+
+@graph
+def _total_light(unknowns: Unknowns, basis: Basis) -> Tensor:
+    return basis.added_to(tf.square(unknowns.root), unknowns.terms)
+
+
+@graph
+def _penalty(unknowns: Unknowns, prior: Prior, precision: Tensor) -> Tensor:
+    return prior.penalty(unknowns.root) + total(precision * tf.square(unknowns.terms)) / 2

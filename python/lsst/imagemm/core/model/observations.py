@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -99,11 +99,6 @@ class Observations:
         return self.psf.mean(self.levels)
 
     @functools.cached_property
-    def chunks(self) -> list[slice]:
-        """The slices in which a pass takes the frames."""
-        return self.schedule.chunks(len(self), self.shape[0] * self.shape[1])
-
-    @functools.cached_property
     def coverage(self) -> tuple[np.ndarray, np.ndarray]:
         """At each pixel, the number of frames with data, and the sum of their weights."""
         count, depth = np.zeros(self.shape, np.int32), np.zeros(self.shape, np.float32)
@@ -135,10 +130,6 @@ class Observations:
             for plane, frame in zip(weights.reshape(-1, *self.shape), numbers, strict=True):
                 plane.flat[self.rejected[frame]] = 0
         return weights
-
-    def fold(self, add: Callable[[Any, slice], Any], zeros: tuple[Any, ...]) -> list[Any]:
-        """Sum over all frames. ``add`` takes a tuple of sums and a chunk, and returns new sums."""
-        return self.schedule.total(lambda chunks: functools.reduce(add, chunks, zeros), self.chunks)
 
     def loaded(self) -> Self:
         """Return the frames in memory, unless the schedule has no room for them."""

@@ -153,17 +153,24 @@ class Points:
         return held
 
 
-def draw(points: Points, shape: tuple[int, int], factor: int, sigma: float) -> np.ndarray:
-    """Return the points on the latent grid, as Gaussians of ``sigma`` latent pixels with their fluxes."""
+def gaussian_profiles(points: Points, factor: int, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points' Gaussians of ``sigma`` latent pixels: rows of their first x and y, and profiles.
+
+    Those are indexed (point, x or y, pixel), and have unit sums.
+    """
     centers = (points.positions + 0.5) * factor - 0.5
     reach = int(np.ceil(6 * sigma)) + 1
     corners = np.rint(centers).astype(int) - reach
     offsets = corners[..., None] + np.arange(2 * reach + 1) - centers[..., None]
     # A much narrower Gaussian would snap to the nearest pixel; sharing between two keeps the position.
     profiles = np.exp(-0.5 * (offsets / sigma) ** 2) if sigma >= 0.5 else np.maximum(1 - np.abs(offsets), 0)
-    profiles /= profiles.sum(axis=-1, keepdims=True)
+    return corners, profiles / profiles.sum(axis=-1, keepdims=True)
+
+
+def draw(points: Points, shape: tuple[int, int], factor: int, sigma: float) -> np.ndarray:
+    """Return the points on the latent grid, as Gaussians of ``sigma`` latent pixels with their fluxes."""
+    corners, profiles = gaussian_profiles(points, factor, sigma)
     image = np.zeros((shape[0] * factor, shape[1] * factor), np.float32)
-    fluxes = points.rows["flux"][:, None, None]
-    stamps = fluxes * profiles[:, 1, :, None] * profiles[:, 0, None, :]
+    stamps = points.rows["flux"][:, None, None] * profiles[:, 1, :, None] * profiles[:, 0, None, :]
     add_stamps(image, stamps, corners)
     return image

@@ -13,17 +13,28 @@ costs less where any band shows light, and the roughness is that of a band's rat
 Both are in units of the local noise and of the PSF's width, so the constants suit any survey.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
-from ..operators.filters import largest_nearby, smoothed, surroundings
-from ..operators.fourier import Filter
+from ..graph import Tensor, graph, tf
+from ..operators.filters import surroundings
+from ..operators.grid import PaddedGrid
+from ..operators.periodic import (
+    filtered,
+    frequencies,
+    largest_nearby,
+    neighbours,
+    noise_gain,
+    replicated,
+    total,
+)
+from ..operators.stamps import gathered
 from .hosts import host_shapes
 from .points import Points
-from .surrogate import Surrogate, neighbours
+from .surrogate import Surrogate, apply
 
 _SCALES = (1, 2, 4)
 """The wider scales at which light is sought, as Gaussians in PSF widths."""
@@ -51,32 +62,10 @@ _HOLE_STIFFNESS = 0.01
 """The share of the light at a hole's rim that adds to the noise across it. Tuned on masked galaxies."""
 
 
-def undetected(signal: np.ndarray, threshold: float) -> np.ndarray:
+@graph
+def undetected(signal: Tensor, threshold: Tensor) -> Tensor:
     """Return the share of the cost on flux that light pays at some signal-to-noise."""
-    return np.clip(threshold + 0.5 - signal, 0, 1)
-
-
-def _bridge(
-    holes: np.ndarray,
-    width: float,
-    roughness: np.ndarray,
-    rim: np.ndarray,
-    flux_cost: np.ndarray,
-    noise: np.ndarray,
-) -> None:
-    """Continue the strengths into the field's holes, in place, so that the latent spans them smoothly."""
-    field, box = np.s_[: holes.shape[0], : holes.shape[1]], surroundings(holes, round(4 * width) + 1)
-    holes, roughness, rim, flux_cost, noise = (
-        plane[field][box] for plane in (holes, roughness, rim, flux_cost, noise)
-    )
-    distance, nearest = scipy.ndimage.distance_transform_edt(holes, return_indices=True)
-    nearest, distance = tuple(nearest[:, holes]), distance[holes] / width
-    # Near the rim, and in a single bad pixel, the data still decide.
-    added = np.zeros(holes.shape, np.float32)
-    added[holes] = np.clip(distance - 0.5, 0, 1) * rim[nearest]
-    # It fades outward, or the rim would take the light that the hole is denied.
-    roughness += np.maximum(added, 2 * smoothed(added, width))
-    flux_cost[holes] = np.maximum(flux_cost[nearest], 0.1 * noise[nearest] * np.clip(distance - 4, 0, 1))
+    return _between(threshold + 0.5 - signal, 0.0, 1.0)
 
 
 class Template(NamedTuple):
@@ -89,120 +78,207 @@ class Template(NamedTuple):
     """`Prior.blank` of its own fit."""
 
 
-class Prior(NamedTuple):
-    """Per-pixel strengths, on the padded latent grid."""
+class _Evidence(NamedTuple):
+    """What the data show at each pixel."""
 
-    flux_cost: np.ndarray
-    stiffness: np.ndarray
+    matched: Tensor
+    """The matched-filter image: the weighted frames less the points, back-projected."""
+
+    noise: Tensor
+    """Of that image."""
+
+    blank: Tensor
+    roughness: Tensor
+    """Its cost, but for `_ROUGHNESS` and the PSF's area."""
+
+
+class _Holes(NamedTuple):
+    """Where no frame has data."""
+
+    distance: np.ndarray
+    """To the nearest pixel with data, in PSF widths. Past the field's edges it is mirrored."""
+
+    nearest: np.ndarray
+    """That pixel's flat index."""
+
+    inside: np.ndarray
+    """One in the field, and zero in its padding."""
+
+    @classmethod
+    def of(cls, holes: np.ndarray, grid: PaddedGrid, width: float) -> Self:
+        box = surroundings(holes, 1)
+        steps, places = scipy.ndimage.distance_transform_edt(holes[box], return_indices=True)
+        distance = np.zeros(holes.shape, np.float32)
+        distance[box] = steps / width
+        nearest = grid.crop(np.arange(np.prod(grid.grid_shape)).reshape(grid.grid_shape))
+        nearest[box] = nearest[box][tuple(places)]
+        inside = grid.embed(np.ones_like(distance), "constant")
+        return cls(grid.embed(distance, "symmetric"), grid.embed(nearest, "symmetric", np.int64), inside)
+
+
+class Prior(NamedTuple):
+    """Per-pixel strengths, on the padded latent grid and on the device."""
+
+    flux_cost: Tensor
+    stiffness: Tensor
     """Neighbours i and j cost s[i] s[j] (u[i] - u[j])^2, with s = stiffness hosts and u = root / hosts."""
 
-    hosts: np.ndarray
+    hosts: Tensor
     """The shape of the latent's square root that counts as perfectly smooth."""
 
-    blank: np.ndarray
+    blank: Tensor
     """From 0 where light is detected to 1 on empty sky."""
 
     @classmethod
-    def flat(cls, shape: tuple[int, int]) -> Self:
+    def flat(cls, surrogate: Surrogate) -> Self:
         """Return the prior that costs nothing."""
-        return cls(*(np.full(shape, value, np.float32) for value in (0, 0, 1, 0)))
+        likelihood = surrogate.likelihood
+        shape = likelihood.convolution.grid_shape
+        zeros, ones = (likelihood.device.upload(np.full(shape, value, np.float32)) for value in (0, 1))
+        return cls(zeros, zeros, ones, zeros)
 
-    @classmethod
+    @staticmethod
     def from_data(
-        cls,
         surrogate: Surrogate,
-        matched: np.ndarray,
-        weight: np.ndarray,
-        covered: np.ndarray,
+        root: Tensor,
+        descent: Tensor,
+        weight: Tensor,
         points: Points,
         threshold: float,
         template: Template | None = None,
-    ) -> Self:
+    ) -> "Prior":
         """Fix the prior.
 
         Parameters
         ----------
         surrogate
             Gives the data's effective PSF.
-        matched
-            The matched-filter image: the weighted frames, back-projected.
-        weight
-            `Surrogate.weight`'s result.
-        covered
-            Where any frame has data, in the frames' pixels.
+        root, descent, weight
+            The square root of a first guess at the smooth light, and `Evaluation.descent` and
+            `Surrogate.weight` at that guess.
         points
-            The points, whose light is not in ``matched``.
+            The guess's points.
         threshold
             The signal-to-noise at which light is free of the cost on flux.
         template
             The structure that the band shares with others.
         """
-        amplitude, width = surrogate.amplitude, surrogate.width
-        rows, columns = scipy.fft.fftfreq(weight.shape[0]), scipy.fft.rfftfreq(weight.shape[1])
-
-        def lowpass(scale: float) -> np.ndarray:
-            along = (
-                np.exp(-2 * (np.pi * scale * width * k) ** 2).astype(np.float32) for k in (rows, columns)
-            )
-            return np.outer(*along)
-
-        def smooth(image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-            return Filter(transfer)(image)
-
-        def significance(image: np.ndarray, transfer: np.ndarray) -> np.ndarray:
-            return smooth(image, transfer) * (
-                surrogate.gain(amplitude) / surrogate.gain(amplitude * transfer)
-            )
-
-        depth = np.maximum(smooth(weight, lowpass(0.7)), 1e-4 * weight.max())
-        noise = np.sqrt(depth) * surrogate.gain(amplitude)
-        signal = matched / noise
-        blank = undetected(signal, threshold)
-        # The PSFs' error is as smooth as their wings, so unlike the noise it does not average out.
-        convolution = surrogate.likelihood.convolution
-        variance = convolution.embed(convolution.replicate(surrogate.likelihood.psf_variance), "constant")
-        wing_over_noise = variance * depth * np.float32(4 * np.pi * width**2 / convolution.factor**4)
-        for scale in _SCALES:
-            # What is found already is left out, or each bright star would claim a wide disk.
-            found = significance(signal * blank, lowpass(scale))
-            found /= np.sqrt(1 + wing_over_noise * (1 + scale**2))
-            blank = np.minimum(blank, undetected(found, threshold))
-        needed = np.interp(signal, *_COMPACT_SIGNAL).astype(np.float32)
-        peaks = np.maximum(significance(signal, 1 - lowpass(1)) - needed, 0)
-        compact = np.sqrt(np.maximum(smooth(peaks**2, lowpass(0.6)), 0))
-        roughness = noise / (1 + compact) ** _RELAXATION
+        likelihood = surrogate.likelihood
+        grid = likelihood.convolution
+        width = surrogate.width
+        psf_error = grid.padded(likelihood.psf_variance), grid.factor
+        evidence = _evidence(root, descent, weight, surrogate.transfer, width, psf_error, float(threshold))
         if template is None:
-            hosts = host_shapes(points, surrogate, matched, noise)
+            hosts = host_shapes(points, surrogate, evidence.matched, evidence.noise)
         else:
-            hosts, blank = (
-                np.sqrt(template.light),
-                np.minimum(blank, np.maximum(template.blank, SHARED_COST)),
-            )
-            (bright, faint, middle), (added, contrast) = _COLOUR_STIFFNESS, _FLAT_STIFFNESS
-            # Colour changes where light does. On a flat disc, fine changes of colour are noise.
-            near, far = (
-                smooth(template.light, lowpass(scale)).clip(template.light.min()) for scale in (0.4, 1.5)
-            )
-            bright += added / (1 + (largest_nearby(near / far, round(width)).clip(0, 100) / contrast) ** 8)
-            roughness *= bright + (faint - bright) / (1 + np.square(np.maximum(signal, 0) / middle))
-        # On blank sky, light must have a signal-to-noise of 1 in the matched filter to pay for itself.
-        flux_cost = noise * blank
-        if not covered.all():
-            holes = convolution.replicate(~covered)
-            light = np.maximum(matched, 0)
-            _bridge(holes, width, roughness, noise + _HOLE_STIFFNESS * light, flux_cost, noise)
-        roughness *= _ROUGHNESS * width**2
-        return cls(flux_cost, np.sqrt(roughness), hosts, blank)
+            evidence, hosts = _beside_other_bands(evidence, template, surrogate.transfer, width)
+        uncovered = likelihood.data.coverage[0] == 0
+        holes = _Holes.of(grid.replicate(uncovered), grid, width) if uncovered.any() else None
+        return _strengths(evidence, hosts, holes, surrogate.transfer, width)
 
-    @property
-    def diagonal(self) -> np.ndarray:
-        """The stiffness of each pixel's four links, summed."""
+    @graph
+    def diagonal(self) -> Tensor:
+        """Return the stiffness of each pixel's four links, summed."""
         return self.stiffness / self.hosts * neighbours(self.stiffness * self.hosts)
 
-    def penalty(self, root: np.ndarray) -> float:
+    @graph
+    def pull(self, root: Tensor) -> Tensor:
+        """Return what its neighbours take off half the gradient of the roughness, at each pixel of a root."""
+        return self.stiffness * neighbours(self.stiffness * root)
+
+    def penalty(self, root: Tensor) -> Tensor:
         """Return the cost of the latent whose square root is given."""
-        flux_cost, stiffness, hosts, _ = self
-        cost, strength, level = flux_cost * np.square(root), stiffness * hosts, root / hosts
+        cost = self.flux_cost * tf.square(root)
+        strength = self.stiffness * self.hosts
+        level = root / self.hosts
         for axis in (0, 1):
-            cost += strength * np.roll(strength, 1, axis) * np.square(level - np.roll(level, 1, axis))
-        return float(cost.sum(dtype=float))
+            cost += strength * tf.roll(strength, 1, axis) * tf.square(level - tf.roll(level, 1, axis))
+        return total(cost)
+
+
+def _between(values: Tensor, low: float, high: float) -> Tensor:
+    return tf.minimum(tf.maximum(values, low), high)
+
+
+def _lowpass(transfer: Tensor, width: Tensor) -> Callable[[float], Tensor]:
+    """Return what gives the transfer function of a Gaussian, of some PSF widths, in another's layout."""
+    down, across = (-2 * tf.square(np.pi * width * k) for k in frequencies(transfer))
+    return lambda scale: tf.exp(scale**2 * down) * tf.exp(scale**2 * across)
+
+
+@graph
+def _evidence(
+    root: Tensor,
+    descent: Tensor,
+    weight: Tensor,
+    transfer: Tensor,
+    width: Tensor,
+    psf_error: tuple[Tensor, Tensor],
+    threshold: Tensor,
+) -> _Evidence:
+    """Search the data for light. ``psf_error`` is `Likelihood.psf_variance`, padded, and the factor."""
+    amplitude = tf.math.real(transfer)
+    gain = noise_gain(amplitude)
+    lowpass = _lowpass(transfer, width)
+
+    def significance(image: Tensor, passed: Tensor) -> Tensor:
+        return filtered(image, passed) * (gain / noise_gain(amplitude * passed))
+
+    matched = descent + apply(tf.square(root), transfer, weight)
+    depth = tf.maximum(filtered(weight, lowpass(0.7)), 1e-4 * tf.reduce_max(weight))
+    noise = tf.sqrt(depth) * gain
+    signal = matched / noise
+    blank = undetected(signal, threshold)
+    # The PSFs' error is as smooth as their wings, so unlike the noise it does not average out.
+    area = 4 * np.pi * tf.square(width) / tf.cast(psf_error[1], tf.float32) ** 4
+    wing_over_noise = replicated(*psf_error) * depth * area
+    for scale in _SCALES:
+        # What is found already is left out, or each bright star would claim a wide disk.
+        found = significance(signal * blank, lowpass(scale))
+        found /= tf.sqrt(1 + wing_over_noise * (1 + scale**2))
+        blank = tf.minimum(blank, undetected(found, threshold))
+    (faint, bright), (most, least) = _COMPACT_SIGNAL
+    needed = most + (least - most) / (bright - faint) * (_between(signal, faint, bright) - faint)
+    peaks = tf.maximum(significance(signal, 1 - lowpass(1)) - needed, 0)
+    compact = tf.sqrt(tf.maximum(filtered(tf.square(peaks), lowpass(0.6)), 0))
+    return _Evidence(matched, noise, blank, noise * tf.exp(-_RELAXATION * tf.math.log(1 + compact)))
+
+
+@graph
+def _beside_other_bands(
+    evidence: _Evidence, template: Template, transfer: Tensor, width: Tensor
+) -> tuple[_Evidence, Tensor]:
+    """Return the evidence with the other bands' say in it, and `Prior.hosts`."""
+    bright, faint, middle = _COLOUR_STIFFNESS
+    added, contrast = _FLAT_STIFFNESS
+    lowpass = _lowpass(transfer, width)
+    darkest = tf.reduce_min(template.light)
+    # Colour changes where light does. On a flat disc, fine changes of colour are noise.
+    near, far = (tf.maximum(filtered(template.light, lowpass(scale)), darkest) for scale in (0.4, 1.5))
+    peak = _between(largest_nearby(near / far, tf.cast(tf.round(width), tf.int32)), 0.0, 100.0)
+    on_sources = bright + added / (1 + (peak / contrast) ** 8)
+    signal = tf.maximum(evidence.matched / evidence.noise, 0)
+    stiffening = on_sources + (faint - on_sources) / (1 + tf.square(signal / middle))
+    blank = tf.minimum(evidence.blank, tf.maximum(template.blank, SHARED_COST))
+    return evidence._replace(blank=blank, roughness=evidence.roughness * stiffening), tf.sqrt(template.light)
+
+
+@graph
+def _strengths(
+    evidence: _Evidence, hosts: Tensor, holes: _Holes | None, transfer: Tensor, width: Tensor
+) -> Prior:
+    """Return the prior. It is continued into the field's holes, so that the latent spans them smoothly."""
+    matched, noise, blank, roughness = evidence
+    # On blank sky, light must have a signal-to-noise of 1 in the matched filter to pay for itself.
+    flux_cost = noise * blank
+    if holes is not None:
+        rim = gathered(noise + _HOLE_STIFFNESS * tf.maximum(matched, 0), holes.nearest)
+        # Near the rim, and in a single bad pixel, the data still decide.
+        added = _between(holes.distance - 0.5, 0.0, 1.0) * rim
+        # It fades outward, or the rim would take the light that the hole is denied.
+        roughness += holes.inside * tf.maximum(added, 2 * filtered(added, _lowpass(transfer, width)(1)))
+        least = 0.1 * gathered(noise, holes.nearest) * _between(holes.distance - 4, 0.0, 1.0)
+        flux_cost = tf.where(
+            holes.inside > 0, tf.maximum(gathered(flux_cost, holes.nearest), least), flux_cost
+        )
+    return Prior(flux_cost, tf.sqrt(roughness * (_ROUGHNESS * tf.square(width))), hosts, blank)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..operators.kernels import extend_wings, pad_to_square, psf_width, resized, without_noise
-from ..operators.windows import Windows, add_copies
+from ..operators.windows import Windows, add_stamps
 from .significance import STEADY, WINDOW
 
 SHARED_ERROR = 0.007
@@ -144,5 +144,5 @@ class Psf:
         """Return that variance around some points, as an image."""
         variance, kernel = np.zeros(shape, np.float32), self.error_kernel().astype(np.float32)
         corners = np.rint(positions).astype(int).clip(0, np.subtract(shape[::-1], 1)) - len(kernel) // 2
-        add_copies(variance, kernel, corners, np.square(fluxes, dtype=float))
+        add_stamps(variance, kernel[None], corners, np.square(fluxes, dtype=float))
         return variance

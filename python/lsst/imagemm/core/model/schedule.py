@@ -1,17 +1,17 @@
-"""How a pass over the frames is divided in time and among threads."""
+"""Where a pass over the frames runs, and how it is divided in time and among threads."""
 
 import concurrent.futures
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
-
-import numpy as np
+from typing import Any, Self
 
 from .. import collector
 
-CHUNK_PIXELS = 3_000_000
-"""Frames are taken this many pixels at a time, so memory does not grow with their number."""
+CHUNK_PIXELS = 400_000
+"""Frames are taken about this many pixels at a time, so that the temporaries stay in a CPU's cache."""
+
+_GPU_CHUNK_PIXELS = 16_000_000
+"""A GPU needs far more to be kept busy. This is a whole tile of the default size, with 80 frames."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,14 +25,20 @@ class Schedule:
     """How many pixels of data, and of transfer functions, may stay ready between passes."""
 
     chunk_pixels: int = CHUNK_PIXELS
-    """How many pixels all threads together take at a time."""
+    """How many pixels a thread takes at a time."""
+
+    device: str = "auto"
+    """As the option of that name."""
+
+    def off_host(self) -> Self:
+        """Return the schedule for a device with a memory of its own, in which all frames stay."""
+        return dataclasses.replace(self, cached_pixels=2**63, chunk_pixels=_GPU_CHUNK_PIXELS)
 
     def chunks(self, frames: int, area: int) -> list[slice]:
-        """Return slices that cover the frames in whole pairs, as many for each thread."""
-        pairs = (frames + 1) // 2
-        count = self.threads * -(-2 * pairs * area // (self.chunk_pixels * self.threads**2))
-        edges = np.unique(np.minimum(2 * (np.arange(count + 1) * pairs // count), frames)).tolist()
-        return [slice(*ends) for ends in itertools.pairwise(edges)]
+        """Return slices that cover the frames in whole pairs, and that leave no thread idle."""
+        pairs_for_each_thread = -(-frames // (2 * self.threads))
+        step = 2 * max(min(self.chunk_pixels // (2 * area), pairs_for_each_thread), 1)
+        return [slice(first, min(first + step, frames)) for first in range(0, frames, step)]
 
     def share[T](self, work: Callable[[list[slice]], T], parts: list[slice]) -> list[T]:
         """Deal out some parts among `threads` calls of ``work``, and return their results."""
@@ -48,10 +54,16 @@ class Schedule:
 
 
 class ChunkCache:
-    """Keeps what is made for the first frames, as many as a schedule allows of some ``area`` each."""
+    """Keeps what is made for the chunks that lie among the first ``frames``."""
 
-    def __init__(self, schedule: Schedule, area: int) -> None:
-        self._frames, self._made = schedule.cached_pixels // area, dict[int, Any]()
+    def __init__(self, frames: int) -> None:
+        self._frames = frames
+        self._made: dict[int, Any] = {}
+
+    def handed_on(self) -> Self:
+        """Return an empty cache like this one, and empty this one, so that the two never need more room."""
+        self._made.clear()
+        return type(self)(self._frames)
 
     def get[T](self, chunk: slice, make: Callable[[slice], T]) -> T:
         """Return what ``make`` gives for a chunk."""

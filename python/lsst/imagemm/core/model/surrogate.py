@@ -6,74 +6,71 @@ is the quadratic with curvature B and the exact gradient at the current latent, 
 and again ends at the exact optimum.
 """
 
-import functools
-from typing import Any
-
 import numpy as np
-import scipy.fft
 
-from ..operators.filters import smallest_nearby
-from ..operators.fourier import Filter
+from ..device import download
+from ..graph import Tensor, graph, tf
+from ..operators.periodic import filtered, frequencies, image_of, largest_nearby, noise_gain, spectrum_of
 from .likelihood import Likelihood
 
 _EDGE_WEIGHT = 0.1
 
 
 class Surrogate:
-    """The operator B of one likelihood."""
+    """The operator B of one likelihood. Transfer functions are laid out like a real FFT of the latent."""
 
     def __init__(self, likelihood: Likelihood) -> None:
         self.likelihood = likelihood
-        self._convolution = convolution = likelihood.convolution
-        self.amplitude = likelihood.rms_transfer
-        """P, in the layout of a real FFT of the padded latent."""
+        transfer, bound, gain = _filters(likelihood.device.upload(likelihood.rms_transfer))
+        self.transfer = transfer
+        """P."""
 
-        self.transfer = Filter(self.amplitude)
-        kernel = scipy.fft.irfft2(self.amplitude, convolution.grid_shape)
-        self.bound = Filter(scipy.fft.rfft2(np.abs(kernel)).real)
+        self.bound = bound
         """The transfer function of P's absolute kernel, which bounds B in spite of negative lobes."""
 
-        self.width = 1 / (np.sqrt(4 * np.pi) * self.gain(self.amplitude)).item()
+        self.width = float(1 / (np.sqrt(4 * np.pi) * download(gain)))
         """The sigma, in latent pixels, of the Gaussian with P's noise-equivalent area."""
 
-    @functools.cached_property
-    def sharpening(self) -> np.ndarray:
-        """For each pixel, the amount of an unsharp mask, in Laplacians, that makes up for P^2 safely."""
-        convolution = self._convolution
-        waves = scipy.fft.fftfreq(len(self.amplitude)), scipy.fft.rfftfreq(convolution.grid_shape[1])
-        laplacian = np.add.outer(*(4 * np.sin(np.pi * k).astype(np.float32) ** 2 for k in waves))
-        power = np.square(self.amplitude / self.amplitude.max())
-        # This restores no wave by more than it lost. The thousandth keeps the ratio finite at the peak.
-        most = 1 / (laplacian * power / (1.001 - power)).max()
-        # Beside an edge or a hole B is rough, and quicker steps would only reach its errors sooner.
+    def sharpening(self, strength: float) -> Tensor:
+        """Return for each pixel the amount of an unsharp mask, in Laplacians, that makes up for P^2.
+
+        At a ``strength`` of 1 it restores no wave by more than it lost.
+        """
+        convolution = self.likelihood.convolution
         covered = convolution.embed(convolution.replicate(self.likelihood.data.coverage[0] > 0), "constant")
-        # At more than half of the most, compact bright sources ring.
-        return smallest_nearby(covered, round(self.width), "wrap") * (most / 2)
+        return _sharpening(self.transfer, covered, round(self.width), strength)
 
-    def gain(self, amplitude: np.ndarray) -> float:
-        """Return the standard deviation of unit white noise after a filter."""
-        power = np.square(amplitude).sum(axis=0, dtype=float)
-        return float(
-            np.sqrt((2 * power.sum() - power[0] - power[-1]) / np.prod(self._convolution.grid_shape))
-        )
-
-    def weight(self, sums: np.ndarray) -> np.ndarray:
-        """Return S on the padded grid, from `Evaluation.weight`."""
-        factor = self._convolution.factor
-        field = self._convolution.replicate(sums) * factor**2
-        weight = self._convolution.embed(field, "constant")
-        # Past an edge, frames with unlike PSFs see light that their average does not. Without a little
-        # weight there the surrogate would take that light for free, and overshoot.
-        return np.maximum(weight, _EDGE_WEIGHT * self.bound(weight))
+    def weight(self, sums: Tensor) -> Tensor:
+        """Return S, from `Evaluation.weight`."""
+        return _weight(sums, self.bound, float(self.likelihood.convolution.factor**2))
 
 
-def apply(image: np.ndarray, transfer: Filter, weight: np.ndarray) -> np.ndarray:
+def apply(image: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
     """Return P S P times an image."""
-    blurred = transfer(image)
-    blurred *= weight
-    return transfer(blurred)
+    return filtered(weight * filtered(image, transfer), transfer)
 
 
-def neighbours(image: Any, roll: Any = np.roll, add: Any = sum) -> Any:
-    """Sum each pixel's four neighbours on the periodic grid, with NumPy's functions or with TensorFlow's."""
-    return add([roll(image, shift, axis) for axis in (0, 1) for shift in (-1, 1)])
+@graph
+def _filters(amplitude: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    transfer = tf.cast(amplitude, tf.complex64)
+    bound = tf.math.real(spectrum_of(tf.abs(image_of(transfer))))
+    return transfer, tf.cast(bound, tf.complex64), noise_gain(amplitude)
+
+
+@graph
+def _sharpening(transfer: Tensor, covered: Tensor, margin: Tensor, strength: Tensor) -> Tensor:
+    down, across = (4 * tf.square(tf.sin(np.pi * k)) for k in frequencies(transfer))
+    power = tf.square(tf.math.real(transfer))
+    power /= tf.reduce_max(power)
+    # The thousandth keeps the ratio finite at the peak.
+    most = 1 / tf.reduce_max((down + across) * power / (1.001 - power))
+    # Beside an edge or a hole B is rough, and quicker steps would only reach its errors sooner.
+    return (1 - largest_nearby(1 - covered, margin)) * (strength * most)
+
+
+@graph
+def _weight(sums: Tensor, bound: Tensor, area: Tensor) -> Tensor:
+    weight = sums * area
+    # Past an edge, frames with unlike PSFs see light that their average does not. Without a little
+    # weight there the surrogate would take that light for free, and overshoot.
+    return tf.maximum(weight, _EDGE_WEIGHT * filtered(weight, bound))

@@ -17,10 +17,10 @@ import numpy as np
 import scipy.fft
 import scipy.spatial
 
-from ..lanes import LANES, load, spread, store, total
-from ..native import native
-from ..operators.filters import largest_nearby
-from ..operators.windows import Windows
+from ..device import download
+from ..graph import Tensor, graph, tf
+from ..operators.periodic import largest_nearby
+from ..operators.stamps import SeparableStamps, gathered, square_pixels
 from .likelihood import Likelihood
 from .points import Points
 from .psf import POINT_ERROR
@@ -37,72 +37,27 @@ Most variables lie on hosts, up whose slope the prior would drag them. The secon
 _STEP = 0.3
 """Of a Newton step. The latent takes a full step at the same time, and momentum allows 4/3 in all."""
 
+_TO_POWERS = np.eye(16, dtype=np.float32)[4 * _POWERS[:, 0] + _POWERS[:, 1]]
+"""Takes a row of terms to the flat table of their powers in y and in x."""
+
+_WINDOW_PIXELS = 2_000_000
+"""The points' windows are gathered so many pixels at a time, which bounds the memory that they take."""
+
 
 class Basis(NamedTuple):
-    """The stamps of all terms, as products of a column and a row."""
+    """The stamps of all terms, on the device. Terms are indexed (point, term)."""
 
-    rows: np.ndarray
-    """Indexed (point, power, tap), with zeros after the last tap up to `LANES`."""
+    stamps: SeparableStamps
 
-    columns: np.ndarray
-    corners: np.ndarray
-    """The x and y of each stamp's first pixel, on the periodic grid."""
+    @graph
+    def added_to(self, image: Tensor, terms: Tensor) -> Tensor:
+        """Return an image on the padded grid plus that of some terms."""
+        return self.stamps.added_to(image, tf.reshape(tf.matmul(terms, _TO_POWERS), [-1, 4, 4]))
 
-    def add(self, terms: np.ndarray, image: np.ndarray) -> np.ndarray:
-        """Add to an image that of some terms, which are indexed (point, term), and return it."""
-        _add(*self, terms, image)
-        return image
-
-    def project(self, image: np.ndarray) -> np.ndarray:
+    @graph
+    def project(self, image: Tensor) -> Tensor:
         """Return an image's product with each term's stamp."""
-        return _project(*self, np.ascontiguousarray(image, np.float32))
-
-
-@native
-def _add(
-    rows: np.ndarray, columns: np.ndarray, corners: np.ndarray, terms: np.ndarray, image: np.ndarray
-) -> None:
-    (height, width), mixes, line = image.shape, np.empty((4, LANES), np.float32), np.empty(LANES, np.float32)
-    for point in range(len(corners)):
-        left, y, mixes[:] = corners[point, 0], corners[point, 1], 0
-        for term in range(len(_POWERS)):
-            at, column = _POWERS[term, 0] * LANES, load(columns, (4 * point + _POWERS[term, 1]) * LANES)
-            store(mixes, at, load(mixes, at) + spread(terms[point, term]) * column)
-        for tap in range(_TAPS):
-            light = spread(0)
-            for power in range(4):
-                light = light + spread(rows[point, power, tap]) * load(mixes, power * LANES)
-            if left + LANES <= width:
-                store(image, y * width + left, load(image, y * width + left) + light)
-            else:
-                store(line, 0, light)
-                for x in range(_TAPS):
-                    image[y, (left + x) % width] += line[x]
-            y = y + 1 if y + 1 < height else 0
-
-
-@native
-def _project(rows: np.ndarray, columns: np.ndarray, corners: np.ndarray, image: np.ndarray) -> np.ndarray:
-    (height, width), sums, line = image.shape, np.empty((4, LANES), np.float32), np.zeros(LANES, np.float32)
-    products = np.empty((len(corners), len(_POWERS)), np.float32)
-    for point in range(len(corners)):
-        left, y, sums[:] = corners[point, 0], corners[point, 1], 0
-        for tap in range(_TAPS):
-            if left + LANES <= width:
-                pixels = load(image, y * width + left)
-            else:
-                for x in range(_TAPS):
-                    line[x] = image[y, (left + x) % width]
-                pixels = load(line, 0)
-            for power in range(4):
-                store(
-                    sums, power * LANES, load(sums, power * LANES) + spread(rows[point, power, tap]) * pixels
-                )
-            y = y + 1 if y + 1 < height else 0
-        for term in range(len(_POWERS)):
-            column = load(columns, (4 * point + _POWERS[term, 1]) * LANES)
-            products[point, term] = total(load(sums, _POWERS[term, 0] * LANES) * column)
-    return products
+        return tf.matmul(tf.reshape(self.stamps.project(image), [-1, 16]), _TO_POWERS.T)
 
 
 @functools.cache
@@ -127,34 +82,35 @@ def _taps(offsets: np.ndarray, factor: int, sigma: float) -> np.ndarray:
     return real_parts.reshape(-1, 4, _TAPS).astype(np.float32)
 
 
-def make_basis(positions: np.ndarray, grid_shape: tuple[int, int], factor: int, sigma: float) -> Basis:
-    """Return the basis for kernels that were refined by a Gaussian of ``sigma`` latent pixels."""
+def make_basis(positions: np.ndarray, likelihood: Likelihood) -> Basis:
+    """Return the basis at some rows of x and y, for a likelihood's grid and kernels."""
+    factor = likelihood.convolution.factor
+    upload = likelihood.device.upload
     centers = (positions + 0.5) * factor - 0.5
     corners = np.floor(centers).astype(int) - (_TAPS // 2 - 1)
-    columns, rows = taps = np.zeros((2, len(positions), 4, LANES), np.float32)
-    taps[..., :_TAPS] = [_taps(offsets, factor, sigma) for offsets in (centers - corners).T]
-    return Basis(rows, columns, np.ascontiguousarray(corners % grid_shape[::-1]))
+    along_x, along_y = (upload(_taps(offsets, factor, likelihood.sigma)) for offsets in (centers - corners).T)
+    pixels = square_pixels(upload(corners, np.int64), _TAPS, likelihood.convolution.grid_shape)
+    return Basis(SeparableStamps(along_y, along_x, pixels))
 
 
-def bare_image(points: Points, likelihood: Likelihood) -> np.ndarray:
-    """Return the points' fluxes on a likelihood's padded grid."""
-    convolution = likelihood.convolution
-    basis = make_basis(points.positions, convolution.grid_shape, convolution.factor, likelihood.sigma)
+def with_bare_points(image: Tensor, points: Points, likelihood: Likelihood) -> Tensor:
+    """Return an image on a likelihood's padded grid plus the points' fluxes."""
     terms = np.outer(points.rows["flux"], np.arange(len(_POWERS)) == _FLUX).astype(np.float32)
-    return basis.add(terms, np.zeros(convolution.grid_shape, np.float32))
+    return make_basis(points.positions, likelihood).added_to(image, terms)
 
 
 class Terms:
-    """The unknowns of some points in one descent."""
+    """The unknowns of some points in one descent. The arrays here are small tables, with a row for each."""
 
     def __init__(self, points: Points, surrogate: Surrogate) -> None:
-        self._points, self._surrogate = points, surrogate
         likelihood = surrogate.likelihood
-        self._factor, self._sigma = likelihood.convolution.factor, likelihood.sigma
+        self._points = points
+        self._likelihood = likelihood
+        self._factor = likelihood.convolution.factor
         self._width = width = surrogate.width / self._factor
-        self.basis = make_basis(
-            points.positions, likelihood.convolution.grid_shape, self._factor, self._sigma
-        )
+        # A curvature that is too low makes the steps diverge, so no tap may fall outside a point's window.
+        self._reach = max(round(2 * WINDOW * surrogate.width), _TAPS)
+        self.basis = make_basis(points.positions, likelihood)
         flux = points.rows["flux"][:, None]
         self.start = np.zeros((len(points), len(_POWERS)), np.float32)
         self.start[:, :1], self.start[:, _XX : _YY + 1] = flux, flux * points.rows["moments"]
@@ -166,39 +122,32 @@ class Terms:
         self.precision = ((order > 0) / (widths * self._scale) ** 2).astype(np.float32)
         """Of each term's prior, which is centred on zero."""
 
-    def add(self, terms: np.ndarray, image: np.ndarray) -> np.ndarray:
-        """Return an image on the padded grid plus that of some terms."""
-        return self.basis.add(terms, image.copy())
-
-    def penalty(self, terms: np.ndarray) -> float:
-        """Return the prior's cost."""
-        return 0.5 * float((self.precision * np.square(terms)).sum(dtype=float))
-
-    def curvature(self, weight: np.ndarray) -> np.ndarray:
+    def curvature(self, weight: Tensor) -> np.ndarray:
         """Return each point's own block of the surrogate's Hessian, for the surrogate's weight S."""
-        if not len(self._points):
-            return np.zeros((0, len(_POWERS), len(_POWERS)))
-        # A curvature that is too low makes the steps diverge, so no tap may fall outside the window.
-        reach = max(round(2 * WINDOW * self._surrogate.width), _TAPS)
-        # The templates sit on whole pixels, and a point up to half a pixel off.
-        weight = largest_nearby(weight, 1, "wrap")
-        lags = np.arange(-reach, reach + 1)
-        taps = _taps(np.array([_TAPS // 2]), self._factor, self._sigma)[0]
-        along = [
-            np.exp(2j * np.pi * np.outer(lags, k)) * (taps @ _waves(k))[:, None] / n
-            for n, k in zip(weight.shape, (scipy.fft.fftfreq(len(weight)), _half(weight)), strict=True)
-        ]
-        along[1][..., 1:-1] *= 2
-        partial = along[0].real @ self._surrogate.amplitude + 1j * (along[0].imag @ self._surrogate.amplitude)
-        templates = np.array([(partial[i] @ along[1][j].T).real.ravel() for i, j in _POWERS])
-        templates = templates.astype(np.float32)
-        products = (templates[:, None] * templates).reshape(len(_POWERS) ** 2, -1).T
-        centers = np.rint((self._points.positions + 0.5) * self._factor - 0.5).astype(int)
-        blocks, wrapped = np.empty((len(centers), products.shape[1])), np.pad(weight, reach, "wrap")
-        for first in range(0, len(centers), 128):
-            windows = Windows(centers[first : first + 128] % weight.shape[::-1] + reach, reach, wrapped.shape)
-            blocks[first : first + 128] = windows.cut(wrapped).reshape(-1, len(products)) @ products
+        side = 2 * self._reach + 1
+        corners = np.rint((self._points.positions + 0.5) * self._factor - 0.5).astype(np.int64) - self._reach
+        blocks = np.empty((len(corners), len(_POWERS) ** 2))
+        step = max(_WINDOW_PIXELS // side**2, 1)
+        for first in range(0, len(corners), step):
+            part = np.s_[first : first + step]
+            blocks[part] = download(_window_sums(weight, corners[part], side, self._products))
         return blocks.reshape(-1, len(_POWERS), len(_POWERS))
+
+    @functools.cached_property
+    def _products(self) -> Tensor:
+        """The products of two terms' images through P, indexed (pixel of a window, pair of terms)."""
+        amplitude = self._likelihood.rms_transfer
+        rows, columns = self._likelihood.convolution.grid_shape
+        lags = np.arange(-self._reach, self._reach + 1)
+        taps = _taps(np.array([_TAPS // 2]), self._factor, self._likelihood.sigma)[0]
+        down, across = (
+            np.exp(2j * np.pi * np.outer(lags, k)) * (taps @ _waves(k))[:, None] / n
+            for n, k in ((rows, scipy.fft.fftfreq(rows)), (columns, scipy.fft.rfftfreq(columns)))
+        )
+        across[..., 1:-1] *= 2
+        partial = down.real @ amplitude + 1j * (down.imag @ amplitude)
+        images = np.array([(partial[i] @ across[j].T).real.ravel() for i, j in _POWERS], np.float32)
+        return self._likelihood.device.upload((images[:, None] * images).reshape(len(_POWERS) ** 2, -1).T)
 
     def steps(self, curvature: np.ndarray) -> np.ndarray:
         """Return, for each point, the matrix from its gradient to a step that is safe beside the others'."""
@@ -232,8 +181,11 @@ class Terms:
         )
 
 
-def _half(image: np.ndarray) -> np.ndarray:
-    return scipy.fft.rfftfreq(image.shape[1])
+@graph
+def _window_sums(weight: Tensor, corners: Tensor, side: Tensor, products: Tensor) -> Tensor:
+    # The products are those of a point on a whole pixel, and a real one is up to half a pixel off.
+    windows = gathered(largest_nearby(weight, 1), square_pixels(corners, side, tf.unstack(tf.shape(weight))))
+    return tf.matmul(tf.reshape(windows, [-1, side * side]), products)
 
 
 def _waves(frequency: np.ndarray) -> np.ndarray:

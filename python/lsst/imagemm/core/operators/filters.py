@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from ..lanes import LANES, store, weighted_sum, whole
-from ..native import native
+from ..native import inner, native
 
 
 def _over_squares(padded: np.ndarray, reach: int, combine: Any) -> np.ndarray:
@@ -36,40 +35,51 @@ def surroundings(flags: np.ndarray, margin: int) -> tuple[slice, ...]:
     return tuple(slice(max(line[0] - margin, 0), line[-1] + margin + 1) for line in lines)
 
 
-def smoothed(image: np.ndarray, sigma: float, mode: Any = "symmetric", truncate: float = 4.0) -> np.ndarray:
-    """Return an image, or a stack, through a Gaussian that ends at ``truncate`` sigmas, as float32."""
+def gaussian_taps(sigma: float, truncate: float = 4.0) -> np.ndarray:
+    """Return a Gaussian of unit sum that ends at ``truncate`` sigmas."""
     reach = int(truncate * sigma + 0.5)
     taps = np.exp(-0.5 * np.square(np.arange(-reach, reach + 1) / max(sigma, 1e-3)))
-    padded = np.pad(
-        np.ascontiguousarray(image, np.float32), [(0, 0)] * (image.ndim - 2) + [(reach, reach)] * 2, mode
-    )
-    return filtered(padded.reshape(-1, *padded.shape[-2:]), (taps / taps.sum()).astype(np.float32)).reshape(
-        image.shape
-    )
+    return (taps / taps.sum()).astype(np.float32)
+
+
+def smoothed(image: np.ndarray, sigma: float, mode: Any = "symmetric", truncate: float = 4.0) -> np.ndarray:
+    """Return an image, or a stack, through a Gaussian that ends at ``truncate`` sigmas, as float32."""
+    taps = gaussian_taps(sigma, truncate)
+    stack = np.ascontiguousarray(image, np.float32).reshape(-1, *image.shape[-2:])
+    result = np.empty_like(stack)
+    margin = (len(taps) // 2,) * 2
+    _filter(np.pad(stack, [(0, 0), margin, margin], mode), taps, result)
+    return result.reshape(image.shape)
+
+
+@inner
+def correlate(values: np.ndarray, step: int, taps: np.ndarray, result: np.ndarray) -> None:
+    """Fill each place of ``result`` with the sum of the taps times values that lie ``step`` apart from it."""
+    for i in range(len(result)):
+        result[i] = taps[0] * values[i]
+    # Several taps at a time spare reading and writing the result for each.
+    for first in range(1, len(taps) - 3, 4):
+        p, q, r, s = taps[first], taps[first + 1], taps[first + 2], taps[first + 3]
+        a, b = values[first * step :], values[(first + 1) * step :]
+        c, d = values[(first + 2) * step :], values[(first + 3) * step :]
+        for i in range(len(result)):
+            result[i] += p * a[i] + q * b[i] + r * c[i] + s * d[i]
+    for last in range(len(taps) - (len(taps) - 1) % 4, len(taps)):
+        p, a = taps[last], values[last * step :]
+        for i in range(len(result)):
+            result[i] += p * a[i]
 
 
 @native
-def filtered(padded: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Apply some taps along both axes of a stack of float32 images, wherever all of them fit."""
-    (planes, height, width), count = padded.shape, len(taps)
-    rows, columns = height + 1 - count, width + 1 - count
-    result, line = (
-        np.empty(planes * rows * columns + LANES, np.float32),
-        np.zeros(whole(columns) + count, np.float32),
-    )
-    for row in range(planes * rows):
-        plane, y = divmod(row, rows)
-        # The last vector overlaps the one before it, so that nothing is read past the image.
-        for x in range(0, width * (width >= LANES), LANES):
-            left = min(x, width - LANES)
-            store(line, left, weighted_sum(padded, (plane * height + y) * width + left, width, taps, count))
-        for x in range(width * (width < LANES)):
-            line[x] = 0
-            for n in range(count):
-                line[x] += taps[n] * padded[plane, y + n, x]
-        for x in range(0, columns, LANES):
-            store(result, row * columns + x, weighted_sum(line, x, 1, taps, count))
-    return result[:-LANES].reshape(planes, rows, columns)
+def _filter(padded: np.ndarray, taps: np.ndarray, result: np.ndarray) -> None:
+    """Apply some taps along both axes of a stack of images, wherever all of them fit."""
+    width = padded.shape[2]
+    line = np.empty(width, np.float32)
+    for plane in range(len(result)):
+        flat = padded[plane].reshape(-1)
+        for y in range(result.shape[1]):
+            correlate(flat[y * width :], width, taps, line)
+            correlate(line, np.intp(1), taps, result[plane, y])
 
 
 def convolved(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:

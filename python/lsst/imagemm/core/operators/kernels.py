@@ -1,4 +1,4 @@
-"""PSF stamps: putting them in one form, and refining them for the latent grid.
+"""PSF stamps: putting them in one form, mending them and moving them.
 
 A stamp is centred on its geometric centre, which lies between pixels along an even side.
 """
@@ -7,7 +7,6 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
 from ...errors import InputError
@@ -164,41 +163,6 @@ def gaussian(sigma: float) -> np.ndarray:
     reach = int(np.ceil(5 * sigma))
     profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
     return np.outer(profile, profile) / profile.sum() ** 2
-
-
-def refine(psfs: np.ndarray, factor: int, sigma: float) -> np.ndarray:
-    """Find the kernels h on the latent grid with f = D(h * g), the paper's variational problem.
-
-    It is solved in closed form, for a star at every sub-pixel position at once, with a penalty on the
-    frequencies that D and g remove. The kernels have odd sides, so no factor shifts the image.
-
-    Parameters
-    ----------
-    psfs
-        Square, odd-sided stamps f, one for each frame.
-    factor
-        Latent pixels per stamp pixel.
-    sigma
-        Width of g in latent pixels.
-    """
-    if factor == 1 and sigma == 0:
-        return psfs
-    side = psfs.shape[-1]
-    period = side + 12
-    frequency = scipy.fft.fftfreq(period)
-    reach = factor * (side // 2) + factor // 2
-    analyse = np.exp(-2j * np.pi * np.outer(frequency, np.arange(side) - side // 2))
-    synthesise = np.exp(2j * np.pi * np.outer(np.arange(-reach, reach + 1) / factor, frequency))
-    pooling = np.sinc(frequency) / np.sinc(frequency / factor)
-    along_axis = pooling * np.exp(-2 * (np.pi * sigma * frequency / factor) ** 2)
-    transfer = np.outer(along_axis, along_axis)
-    inverse = transfer / (transfer**2 + DAMPING * (1 - transfer) ** 2)
-    # A real stamp's spectrum is known from its half.
-    half = slice(period // 2 + 1)
-    inverse = inverse[:, half] * np.where(frequency[half] > 0, 2, 1)
-    spectra = (analyse @ (psfs @ analyse[half].T)) * inverse
-    kernels = (synthesise @ spectra @ synthesise[:, half].T).real
-    return (kernels * (psfs.sum(axis=(1, 2)) / kernels.sum(axis=(1, 2)))[:, None, None]).astype(np.float32)
 
 
 def shifted(stamps: np.ndarray, shifts: np.ndarray) -> np.ndarray:

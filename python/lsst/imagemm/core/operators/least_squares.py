@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..lanes import LANES, aligned, load, total
-from ..native import inner, native
+from ..native import inlined, inner
 
 BACKGROUND_GAIN = 10.0
 """The fall in chi-squared for which a background is admitted. An idle one would hide galaxies' wings."""
@@ -15,36 +14,12 @@ _BLOB_RIDGE = 1e-5
 
 
 @inner
-def empty_rows(count: int, length: int) -> np.ndarray:
-    """Return room for some rows of whole vectors, on which `products` is quickest."""
-    return aligned(2 * count * length).view(np.float64).reshape(count, length)
-
-
-@native
 def products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the dot product of each row of one matrix with each row of another. Rows are whole vectors."""
-    result, length, last = np.empty((len(first), len(second))), first.shape[1], len(second) - 1
-    is_symmetric = first is second
-    for i in range(len(first)):
-        # Three sums at once hide each other's delay. Past the last row, it is repeated.
-        for a in range(0, i + 1 if is_symmetric else len(second), 3):
-            b, c, row = min(a + 1, last), min(a + 2, last), load(first, i * length)
-            p, q, r = (
-                row * load(second, a * length),
-                row * load(second, b * length),
-                row * load(second, c * length),
-            )
-            for at in range(LANES, length, LANES):
-                row = load(first, i * length + at)
-                p, q = p + row * load(second, a * length + at), q + row * load(second, b * length + at)
-                r = r + row * load(second, c * length + at)
-            result[i, a], result[i, b], result[i, c] = total(p), total(q), total(r)
-        for j in range(i if is_symmetric else 0):
-            result[j, i] = result[i, j]
-    return result
+    """Return the dot product of each row of one matrix with each row of another."""
+    return np.dot(first, second.T)
 
 
-@native
+@inner
 def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """Return a matrix times a vector."""
     result = np.empty(len(matrix))
@@ -56,7 +31,7 @@ def times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return result
 
 
-@native
+@inner
 def add_rows(sums: np.ndarray, amounts: np.ndarray, rows: np.ndarray, sign: float) -> None:
     """Add ``sign`` times some amounts of a matrix's rows to a vector."""
     for i in range(len(rows)):
@@ -66,7 +41,7 @@ def add_rows(sums: np.ndarray, amounts: np.ndarray, rows: np.ndarray, sign: floa
                 sums[j] += amount * rows[i, j]
 
 
-@native
+@inner
 def _sweep(table: np.ndarray, k: int, row: np.ndarray) -> None:
     """Exchange unknown k with its gradient in a tableau. Doing so twice restores it."""
     pivot, size = 1 / table[k, k], table.shape[1]
@@ -82,7 +57,7 @@ def _sweep(table: np.ndarray, k: int, row: np.ndarray) -> None:
         table[k, j] = row[j]
 
 
-@native
+@inner
 def invert(matrix: np.ndarray, first: int, size: int) -> np.ndarray:
     """Invert a block on the diagonal of a symmetric matrix, by elimination without pivoting."""
     result, row = np.empty((size, size)), np.empty(size)
@@ -94,7 +69,7 @@ def invert(matrix: np.ndarray, first: int, size: int) -> np.ndarray:
     return result
 
 
-@native
+@inner
 def non_negative(gram: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Minimise a' G a / 2 - p' a over a >= 0, by Lawson and Hanson's active sets.
 
@@ -129,7 +104,7 @@ def non_negative(gram: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.n
     return amounts, table
 
 
-@native
+@inlined
 def solve(
     design: np.ndarray,
     left: np.ndarray,
@@ -138,7 +113,7 @@ def solve(
     blobs: np.ndarray,
     gram: np.ndarray,
 ) -> tuple[np.ndarray, float, np.ndarray, np.ndarray, np.ndarray]:
-    """Fit whitened rows, of whole vectors, to the residual ``left``, which becomes the new residual.
+    """Fit whitened rows to the residual ``left``, which becomes the new residual.
 
     The terms have priors of some precisions, centred on ``wanted``. Non-negative amounts of ``blobs``, whose
     products are ``gram``, join them if they pay. Returns the step, the cost, the normal matrix, the
@@ -157,8 +132,8 @@ def solve(
     for i in range(size):
         cost += precision[i] * (step[i] - wanted[i]) ** 2
     cross = products(blobs, design)
-    response = np.dot(cross, covariance.T)
-    reduced, blob_vector, gain = np.dot(response, cross.T), times(blobs, left), 0.0
+    response = products(cross, covariance)
+    reduced, blob_vector, gain = products(response, cross), times(blobs, left), 0.0
     for i in range(len(gram)):
         for j in range(len(gram)):
             reduced[i, j] = gram[i, j] - reduced[i, j] + _BLOB_RIDGE * (i == j)

@@ -1,17 +1,19 @@
 """Losses of a standardised residual z, each with its weight function rho'(z) / z."""
 
-from collections.abc import Callable
-
 from ..graph import Tensor, tf
-
-type Loss = Callable[[Tensor, Tensor], tuple[Tensor, Tensor | None]]
-"""Takes the squares of z and of delta; returns twice rho and the weight, or `None` for a weight of one."""
+from .periodic import total
 
 TUKEY_REACH = 3.0
 
 
-def _l2(square: Tensor, limit: Tensor) -> tuple[Tensor, None]:
-    return square, None
+def robust_loss(name: str, square: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sum of rho and each pixel's weight, given the squares of z and of the loss's parameter."""
+    twice_rho, weight = _LOSSES[name](square, limit)
+    return total(twice_rho) / 2, weight
+
+
+def _l2(square: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
+    return square, tf.ones([])
 
 
 def _huber(square: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,4 +29,4 @@ def _tukey(square: Tensor, limit: Tensor) -> tuple[Tensor, Tensor]:
     return square * (1 + slack + weight) / 3, weight
 
 
-LOSSES: dict[str, Loss] = {"l2": _l2, "huber": _huber, "tukey": _tukey}
+_LOSSES = {"l2": _l2, "huber": _huber, "tukey": _tukey}

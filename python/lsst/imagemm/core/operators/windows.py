@@ -1,12 +1,11 @@
 """Small windows around many sub-pixel positions: the pixels in them, and stamps moved to their centres."""
 
 import functools
-import math
 
 import numpy as np
 
-from ..lanes import LANES, aligned, load, spread, store, weighted_sum, whole
-from ..native import native
+from ..native import inner, native
+from .filters import correlate
 from .kernels import resized
 
 _LANCZOS_ORDER = 6
@@ -14,130 +13,86 @@ _TAPS = 2 * _LANCZOS_ORDER + 1
 
 
 @native
-def cut_window(image: np.ndarray, left: int, bottom: int, side: int, flat: np.ndarray) -> None:
-    """Copy a square of a float32 image, with zeros past its edge. The `LANES` values after it become zero."""
-    height, width = image.shape
-    if 0 <= left <= width - whole(side) and 0 <= bottom <= height - side:
-        for j in range(side):
-            for i in range(0, side, LANES):
-                store(flat, j * side + i, load(image, (bottom + j) * width + left + i))
-    else:
-        flat[: side * side] = 0
-        for j in range(max(-bottom, 0), min(side, height - bottom)):
-            for i in range(max(-left, 0), min(side, width - left)):
-                flat[np.uint64(j * side + i)] = image[np.uint64(bottom + j), np.uint64(left + i)]
-    store(flat, side * side, spread(0))
-
-
-@native
-def _cut(image: np.ndarray, corners: np.ndarray, side: int) -> np.ndarray:
-    flat = np.empty(len(corners) * side * side + LANES, np.float32)
+def _cut(image: np.ndarray, corners: np.ndarray, windows: np.ndarray) -> None:
+    """Copy squares of an image into some windows, as far as they lie on it."""
+    side = windows.shape[1]
     for index in range(len(corners)):
-        cut_window(image, corners[index, 0], corners[index, 1], side, flat[index * side * side :])
-    return flat[:-LANES].reshape(len(corners), side, side)
+        left = corners[index, 0]
+        bottom = corners[index, 1]
+        for j in range(max(-bottom, 0), min(side, image.shape[0] - bottom)):
+            line = image[bottom + j]
+            part = windows[index, j]
+            for i in range(max(-left, 0), min(side, image.shape[1] - left)):
+                part[np.uint64(i)] = line[np.uint64(left + i)]
 
 
-@native
+@inner
 def add_stamp(image: np.ndarray, stamp: np.ndarray, left: int, bottom: int, amount: float) -> None:
     """Add an amount of a square stamp to an image, from a first column and row. It may overhang."""
     for j in range(max(-bottom, 0), min(len(stamp), image.shape[0] - bottom)):
-        line, part = image[bottom + j], stamp[j]
+        line = image[bottom + j]
+        part = stamp[j]
         for i in range(max(-left, 0), min(len(stamp), image.shape[1] - left)):
             line[np.uint64(left + i)] += amount * part[np.uint64(i)]
 
 
 @native
-def add_copies(image: np.ndarray, stamp: np.ndarray, corners: np.ndarray, amounts: np.ndarray) -> None:
-    """Work like `add_stamp` at each of some rows of a first column and row."""
+def _add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray, amounts: np.ndarray) -> None:
     for index in range(len(corners)):
-        add_stamp(image, stamp, corners[index, 0], corners[index, 1], amounts[index])
+        add_stamp(image, stamps[index % len(stamps)], corners[index, 0], corners[index, 1], amounts[index])
 
 
-def add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
-    """Add to a float32 image a square stamp at each of some rows of a first column and row."""
-    _add_stamps(image, np.ascontiguousarray(stamps, np.float32), np.ascontiguousarray(corners))
+def add_stamps(
+    image: np.ndarray, stamps: np.ndarray, corners: np.ndarray, amounts: np.ndarray | float = 1.0
+) -> None:
+    """Add to an image some amounts of square stamps, at rows of a first column and row.
+
+    There is a stamp for each place, or one for all.
+    """
+    stamps = np.ascontiguousarray(stamps, np.float32)
+    _add_stamps(image, stamps, np.ascontiguousarray(corners), np.full(len(corners), amounts, np.float32))
 
 
-@native
-def _add_stamps(image: np.ndarray, stamps: np.ndarray, corners: np.ndarray) -> None:
-    (height, width), side = image.shape, stamps.shape[1]
-    for index in range(len(corners)):
-        left, bottom = corners[index, 0], corners[index, 1]
-        if not (side >= LANES and 0 <= left <= width - side):
-            add_stamp(image, stamps[index], left, bottom, np.float32(1))
-            continue
-        for j in range(max(-bottom, 0), min(side, height - bottom)):
-            to, at, end = (bottom + j) * width + left, (index * side + j) * side, side - LANES
-            # The last vector overlaps the one before it, so it is read before that is written.
-            rest = load(image, to + end) + load(stamps, at + end)
-            for i in range(0, end, LANES):
-                store(image, to + i, load(image, to + i) + load(stamps, at + i))
-            store(image, to + end, rest)
-
-
-@native
 def _lanczos(positions: np.ndarray) -> np.ndarray:
     """Return the taps that move a stamp by each x and y's fraction of a pixel."""
-    taps, line = np.empty((len(positions), 2, _TAPS), np.float32), np.empty(_TAPS)
-    for index in range(len(positions)):
-        for axis in range(2):
-            fraction = positions[index, axis] - np.rint(positions[index, axis])
-            # The narrow lobes' sine only changes its sign from tap to tap, and the sum divides it out.
-            for tap in range(_TAPS):
-                lag = _LANCZOS_ORDER - tap - fraction
-                wide = np.sin(np.pi * lag / _LANCZOS_ORDER) * (abs(lag) < _LANCZOS_ORDER)
-                line[tap] = (-1) ** tap * wide / lag**2 if abs(fraction) > 1e-9 else tap == _LANCZOS_ORDER
-            total = line.sum()
-            for tap in range(_TAPS):
-                taps[index, axis, tap] = line[tap] / total
-    return taps
+    lags = np.arange(_LANCZOS_ORDER, -_LANCZOS_ORDER - 1, -1) - (positions - np.rint(positions))[..., None]
+    # The narrow lobes' sine only changes its sign from tap to tap, and the sum divides it out.
+    lags[lags == 0] = 1e-20
+    wide = np.sin(np.pi / _LANCZOS_ORDER * lags.astype(np.float32)) * (np.abs(lags) < _LANCZOS_ORDER)
+    taps = (-1) ** np.arange(_TAPS) * wide / lags**2
+    return (taps / taps.sum(axis=-1, keepdims=True)).astype(np.float32)
 
 
 @native
-def _shifted(parts: np.ndarray, amounts: np.ndarray, taps: np.ndarray, side: int) -> np.ndarray:
-    """Mix squares for each window, and filter the mix by its taps in x and y.
-
-    The squares have a margin for the taps, and rows of whole vectors. Without ``amounts``, each window has a
-    square of its own.
-    """
-    count, stride, width = parts.shape
-    result = np.empty(len(taps) * side * side + LANES, np.float32)
-    mix, down = aligned(stride * width), aligned(side * width + 2 * LANES)
-    down[:] = 0
-    for index in range(len(taps)):
-        square, scale = parts[0 if len(amounts) else index].ravel(), np.float32(1)
-        if len(amounts) and count == 1:
-            scale = amounts[index, 0]
-        elif len(amounts):
-            square = mix
-            for at in range(0, len(mix), LANES):
-                light = spread(0)
-                for term in range(count):
-                    light = light + spread(amounts[index, term]) * load(parts, term * len(mix) + at)
-                store(mix, at, light)
-        along_x, along_y = taps[index, 0], taps[index, 1]
-        for at in range(0, side * width, LANES):
-            store(down, at, spread(scale) * weighted_sum(square, at, width, along_y, _TAPS))
+def _shift(squares: np.ndarray, taps: np.ndarray, windows: np.ndarray) -> None:
+    """Fill each window with a flat square, or with the only one, filtered by its taps in x and y."""
+    side = windows.shape[1]
+    width = side + _TAPS - 1
+    down = np.empty(side * width, np.float32)
+    across = np.empty(side * width + 1 - _TAPS, np.float32)
+    for index in range(len(windows)):
+        correlate(squares[index % len(squares)], width, taps[index, 1], down)
+        correlate(down, np.intp(1), taps[index, 0], across)
         for j in range(side):
-            for i in range(0, side, LANES):
-                store(
-                    result,
-                    (index * side + j) * side + i,
-                    weighted_sum(down, j * width + i, 1, along_x, _TAPS),
-                )
-    return result[:-LANES].reshape(len(taps), side, side)
+            line = windows[index, j]
+            for i in range(side):
+                line[i] = across[np.uint64(j * width + i)]
 
 
 class Windows:
     """Squares of ``reach`` pixels around each of some rows of x and y, on images of one shape."""
 
     def __init__(self, positions: np.ndarray, reach: int, shape: tuple[int, int]) -> None:
-        self.positions, self.reach, self.shape = positions, reach, shape
+        self.positions = positions
+        self.reach = reach
+        self.shape = shape
         self.corners = np.ascontiguousarray(np.rint(positions).astype(int) - reach)
+        self._stack_shape = len(positions), 2 * reach + 1, 2 * reach + 1
 
     def cut(self, image: np.ndarray) -> np.ndarray:
         """Return the windows of an image, to single precision, with zeros past its edge."""
-        windows = _cut(np.ascontiguousarray(image, np.float32), self.corners, 2 * self.reach + 1)
+        windows = np.zeros(self._stack_shape, np.float32)
+        _cut(np.ascontiguousarray(image, np.float32), self.corners, windows)
         return windows.astype(image.dtype, copy=False)
 
     def paste(self, windows: np.ndarray, image: np.ndarray | None = None) -> np.ndarray:
@@ -148,18 +103,22 @@ class Windows:
 
     @functools.cached_property
     def _taps(self) -> np.ndarray:
-        return _lanczos(np.ascontiguousarray(self.positions, float))
+        return np.ascontiguousarray(_lanczos(np.asarray(self.positions, float)))
 
     def place(self, stamps: np.ndarray) -> np.ndarray:
         """Return a square, odd-sided stamp, or one for each window, centred on each position."""
-        if stamps.ndim == 2:
-            return self.mix([stamps[None]], np.ones((len(self.positions), 1)))
-        return self.mix([stamps], np.zeros((0, 0)))
+        return self._shifted(self._flat(stamps))
 
     def mix(self, stacks: list[np.ndarray], amounts: np.ndarray) -> np.ndarray:
         """Work like `place`, on each window's row of ``amounts`` times the stamps of some stacks."""
+        return self._shifted(amounts.astype(np.float32) @ np.vstack([*map(self._flat, stacks)]))
+
+    def _flat(self, stamps: np.ndarray) -> np.ndarray:
+        """Return stamps as rows, each of a window with a margin for the taps."""
         reach = self.reach + _LANCZOS_ORDER
-        shape = sum(map(len, stacks)), 2 * reach + 1, whole(2 * reach + 1)
-        (parts := aligned(math.prod(shape)).reshape(shape)).fill(0)
-        np.concatenate([resized(stack, reach) for stack in stacks], out=parts[..., : shape[1]])
-        return _shifted(parts, np.ascontiguousarray(amounts, np.float32), self._taps, 2 * self.reach + 1)
+        return resized(stamps, reach).astype(np.float32, copy=False).reshape(-1, (2 * reach + 1) ** 2)
+
+    def _shifted(self, squares: np.ndarray) -> np.ndarray:
+        windows = np.empty(self._stack_shape, np.float32)
+        _shift(squares, self._taps, windows)
+        return windows

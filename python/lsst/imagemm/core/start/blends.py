@@ -10,9 +10,9 @@ import numpy as np
 
 from ..model.psf import POINT_ERROR
 from ..model.significance import WINDOW
-from ..native import inner
+from ..native import inlined, inner
 from ..operators.kernels import psf_width
-from ..operators.least_squares import add_rows, empty_rows, invert, products, solve, times
+from ..operators.least_squares import add_rows, invert, products, solve, times
 from .profiles import FLUX, XX, XY, YY, Profile, X, Y, derivatives
 
 _BLOB_WIDTH, _BLOB_SPACING = 1.05, 1.4
@@ -68,9 +68,8 @@ class BlendFitter(NamedTuple):
         reach = max(int(np.ceil(WINDOW * (width := psf_width(psf)))), 4)
         disk = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) <= reach + 0.5
         profile = Profile.of(psf, disk)
-        ones = np.ones(profile.picks.shape[1])
-        blobs = derivatives(profile, _blob_sources(width, reach), ones)[::6]
-        return cls(profile, width, reach, disk, np.vstack([blobs, ones]))
+        blobs = [*map(profile.on_disk, _blob_sources(width, reach)), np.ones(disk.sum())]
+        return cls(profile, width, reach, disk, np.array(blobs))
 
 
 def _blob_sources(width: float, reach: int) -> np.ndarray:
@@ -85,7 +84,7 @@ def _blob_sources(width: float, reach: int) -> np.ndarray:
 
 
 class Window(NamedTuple):
-    """The pixels of a fitter's disk, and then some without weight up to whole vectors."""
+    """The pixels of a fitter's disk."""
 
     data: np.ndarray
     root: np.ndarray
@@ -95,17 +94,18 @@ class Window(NamedTuple):
     gram: np.ndarray
 
 
-@inner
-def weighed(fitter: BlendFitter, data: np.ndarray, weight: np.ndarray) -> Window:
-    """Prepare some pixels for any number of fits."""
+@inlined
+def weighed(blobs: np.ndarray, data: np.ndarray, weight: np.ndarray) -> Window:
+    """Prepare some pixels for any number of fits, given a fitter's blobs."""
     root = np.sqrt(weight)
-    blobs = _whitened(fitter.blobs, root)
-    return Window(data, root, blobs, products(blobs, blobs))
+    whitened = _whitened(blobs, root)
+    return Window(data, root, whitened, products(whitened, whitened))
 
 
 @inner
 def fit_blend(
-    fitter: BlendFitter,
+    profile: Profile,
+    width: float,
     window: Window,
     start: np.ndarray,
     loose: np.ndarray,
@@ -116,7 +116,7 @@ def fit_blend(
 
     The fit is given up early if its cost stays above ``to_beat``. If it fails, its cost is not finite.
     """
-    profile, width, (data, root, blobs, gram) = fitter.profile, fitter.width, window
+    data, root, blobs, gram = window
     count, pixels, sources = len(start), len(root), start.copy()
     flux_noise = width * np.sqrt(4 * np.pi) / root.max()
     precision, wanted = np.zeros(6 * count), np.zeros(6 * count)
@@ -165,7 +165,7 @@ def fit_blend(
 @inner
 def _whitened(blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return rows times ``root``, each of unit length."""
-    result = empty_rows(*blobs.shape)
+    result = np.empty(blobs.shape)
     for i in range(len(blobs)):
         square = 1e-60
         for j in range(len(root)):

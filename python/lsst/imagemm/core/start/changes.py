@@ -6,7 +6,7 @@ import scipy.stats
 
 from ..model.significance import FALSE_ALARM, MOST_STARS, STEADY
 from ..native import native
-from ..operators.filters import filtered, largest_nearby
+from ..operators.filters import correlate, largest_nearby
 
 
 @native
@@ -14,15 +14,20 @@ def _add_scores(
     residual: np.ndarray, weight: np.ndarray, taps: np.ndarray, allowance: np.ndarray, sums: np.ndarray
 ) -> None:
     """Add a frame's squared scores to ``sums[0]``, keep the largest in the next, and sum them in the last."""
-    (rows, columns), reach = residual.shape, len(taps) // 2
-    white = np.zeros((1, rows + 2 * reach, columns + 2 * reach), np.float32)
+    rows, columns = residual.shape
+    reach = len(taps) // 2
+    width = columns + 2 * reach
+    white = np.zeros((rows + 2 * reach) * width, np.float32)
     for y in range(rows):
-        line = white[0, y + reach, reach:]
+        line = white[(y + reach) * width + reach :]
         for x in range(columns):
             line[x] = residual[y, x] * np.sqrt(weight[y, x])
-    scores = filtered(white, taps)
+    down = np.empty(width, np.float32)
+    score = np.empty(columns, np.float32)
     for y in range(rows):
-        score, total, largest, signed = scores[0, y], sums[0, y], sums[1, y], sums[2, y]
+        correlate(white[y * width :], width, taps, down)
+        correlate(down, np.intp(1), taps, score)
+        total, largest, signed = sums[0, y], sums[1, y], sums[2, y]
         for x in range(columns):
             value = score[x] / np.sqrt(np.float32(1) + weight[y, x] * allowance[y, x])
             value = value if weight[y, x] > 0 else np.float32(0)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from ..model.observations import Observations
-from ..native import native
+from ..native import inner, native
 from ..operators.filters import smoothed, surroundings
 
 _LAST = 2**31 - 1
@@ -16,10 +16,10 @@ _LAST = 2**31 - 1
 def weighted_mean(data: Observations) -> tuple[np.ndarray, np.ndarray]:
     """Return the inverse-variance mean of the frames and its weight."""
     total, weight = np.zeros((2, *data.shape), np.float32)
-    for chunk in data.chunks:
-        for image, frame_weight in zip(data.image(chunk), data.weight(chunk), strict=True):
-            total += image * frame_weight
-            weight += frame_weight
+    for frame in range(len(data)):
+        frame_weight = data.weight(frame)
+        total += data.image(frame) * frame_weight
+        weight += frame_weight
     return np.divide(total, weight, out=total, where=weight > 0), weight
 
 
@@ -35,7 +35,7 @@ def _network(count: int) -> np.ndarray:
     return np.array(pairs, np.uint64).reshape(-1, 2)
 
 
-@native
+@inner
 def _ordered(bits: np.int32) -> np.int32:
     """Turn a float's bits into an integer of the same order, or back. Integers sort four times as fast."""
     return np.int32(bits ^ ((bits >> 31) & _LAST))
@@ -77,8 +77,7 @@ def median(data: Observations) -> np.ndarray:
             planes = data.image(slice(None), rows), data.weights[:, rows]
             _medians(*(np.ascontiguousarray(plane, np.float32) for plane in planes), network, result[rows])
 
-    # A strip well below a chunk's size stays in the cache.
-    step = max(1, data.schedule.chunk_pixels // (8 * len(data) * data.shape[1]))
+    step = max(1, data.schedule.chunk_pixels // (len(data) * data.shape[1]))
     data.schedule.share(fill, [slice(first, first + step) for first in range(0, data.shape[0], step)])
     return result
 

@@ -77,7 +77,7 @@ def findings(
         if row["transient"]:
             row["flux"], row["moments"], row["crowding"], row["pinned"] = row["flux"] - levels[n], 0, 1, True
             field.redraw(indices[n], np.array([row["flux"], row["x"], row["y"], 0, 0, 0]))
-    remainder = field.without(deep.image, indices[is_point]).astype(np.float32)
+    remainder = field.without(deep.image, indices[is_point])
     return Findings(found.select(is_point), found.select(~is_point), remainder, odds)
 
 

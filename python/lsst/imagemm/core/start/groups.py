@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ..model.significance import DETECTED, LIKELY
-from ..native import inner, native
+from ..native import inlined, inner, native
+from ..operators.least_squares import products
 from .blends import Blend, BlendFitter, Window, fit_blend, weighed
 from .kinds import LENIENT
 from .profiles import FLUX, X, Y
@@ -37,7 +38,7 @@ def visit(sources: Sources, weights: np.ndarray, queue: np.ndarray, tolerance: f
         group = near(sources, x, y, LINK, MOST_LINKED, False)
         for member in group:
             remove(sources, member)
-        pixels = weighed(fitter, window(sources.padded, fitter.disk, column, row), weight)
+        pixels = weighed(fitter.blobs, window(sources.padded, fitter.disk, column, row), weight)
         blend, members = _fit_group(sources, pixels, (column, row), group, tolerance, may_gain)
         if np.isfinite(blend.cost):
             _enter(sources, blend, members, index, column, row)
@@ -48,7 +49,7 @@ def visit(sources: Sources, weights: np.ndarray, queue: np.ndarray, tolerance: f
             insert(sources, member)
 
 
-@inner
+@inlined
 def _enter(sources: Sources, blend: Blend, group: np.ndarray, visited: int, column: int, row: int) -> None:
     """Put a fitted group back, without what is lost in the noise or has left the image."""
     for n, index in enumerate(group):
@@ -68,7 +69,7 @@ def _enter(sources: Sources, blend: Blend, group: np.ndarray, visited: int, colu
                 member.moments[k], member.errors[k] = blend.moments[n, k], blend.moment_errors[n, k]
 
 
-@inner
+@inlined
 def _fit_group(
     sources: Sources,
     pixels: Window,
@@ -194,7 +195,7 @@ def _classify(
             if not np.isnan(member.anchor[0]):
                 start[n, X], start[n, Y] = member.anchor[0] - center[0], member.anchor[1] - center[1]
         blend, worst, most = (
-            fit_blend(fitter, pixels, start, loose, shift_errors, to_beat),
+            fit_blend(fitter.profile, fitter.width, pixels, start, loose, shift_errors, to_beat),
             -1,
             LIKELY,
         )
@@ -255,7 +256,10 @@ def _highest_peak(
                 weighted[y, x], weights[y, x] = residual[pixel] * root[pixel], root[pixel] ** 2
                 pixel += 1
     squared = smoothing * smoothing
-    weighted, weights = smoothing @ weighted @ smoothing, squared @ weights @ squared
+    weighted, weights = (
+        products(smoothing, products(smoothing, weighted)),
+        products(squared, products(squared, weights)),
+    )
     best = 0.0, 0.0, 0, 0
     for y in range(-reach, reach + 1):
         for x in range(-reach, reach + 1):

@@ -9,8 +9,8 @@ import scipy.spatial
 from ...options import SolverOptions
 from ..model.observations import Observations
 from ..model.points import Points, draw
-from ..operators.convolution import Convolution
 from ..operators.filters import smallest_nearby
+from ..operators.grid import PaddedGrid
 from .coadds import fill_holes, median, weighted_mean
 from .deep import clipped_mean
 from .kinds import LENIENT
@@ -59,15 +59,15 @@ def sketch(data: Observations, kind: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def first_latent(
-    data: Observations, convolution: Convolution, options: SolverOptions, image: np.ndarray, given: Start
+    data: Observations, grid: PaddedGrid, options: SolverOptions, image: np.ndarray, given: Start
 ) -> np.ndarray:
     """Return a positive latent on the padded grid: ``given``, or else an image on the frames' pixels."""
     area = options.factor**2
     floor = np.float32(FLOOR * data.noise / area)
     if given is None:
-        return convolution.embed(np.maximum(convolution.replicate(image) / area, floor))
+        return grid.embed(np.maximum(grid.replicate(image) / area, floor))
     field = np.broadcast_to(given, [side * options.factor for side in data.shape])
-    return convolution.embed(np.where(field > 0, field, floor))
+    return grid.embed(np.where(field > 0, field, floor))
 
 
 def first_guess(data: Observations, options: SolverOptions, given: Points | None = None) -> Guess:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..graph import Tensor
 from ..model.likelihood import Likelihood
 from ..model.observations import Observations
 from ..model.significance import OUTLYING
@@ -109,7 +110,7 @@ def find_spikes(data: Observations, typical: np.ndarray, covered: np.ndarray) ->
     return np.flatnonzero(_box_sum(spikes & (typical == largest_nearby(typical, 2)), radius))
 
 
-def reject_outliers(likelihood: Likelihood, latent: np.ndarray, limit: float) -> Likelihood:
+def reject_outliers(likelihood: Likelihood, latent: Tensor, limit: float) -> Likelihood:
     """Return the likelihood without its outlying pixels.
 
     What most frames agree on is the model's fault, and stays.
@@ -128,7 +129,7 @@ def reject_outliers(likelihood: Likelihood, latent: np.ndarray, limit: float) ->
             suspects[index] = [np.flatnonzero(flag).astype(np.int32) for flag in flags]
         return depth
 
-    depth = np.sum(data.schedule.share(search, data.chunks), axis=0, dtype=np.int32)
+    depth = np.sum(data.schedule.share(search, likelihood.chunks), axis=0, dtype=np.int32)
     votes = np.zeros((2, depth.size), np.int32)
     for high, low in suspects.values():
         votes[0, high] += 1

@@ -1,13 +1,12 @@
 """A PSF convolved with elliptical Gaussians and moved, drawn from its spectrum."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.fft
 
-from ..lanes import LANES, aligned, load, product, spread, store, whole
 from ..native import inner, native
-from ..operators.least_squares import empty_rows
+from ..operators.least_squares import products
 
 FLUX, X, Y, XX, XY, YY = range(6)
 """A source's parameters."""
@@ -22,122 +21,117 @@ _DERIVATIVES = (0, 0), (0, 1), (1, 0), (0, 2), (1, 1), (2, 0)
 class Profile(NamedTuple):
     """One PSF's spectrum, and real matrices that take a spectrum to pixels."""
 
-    spectrum: np.ndarray
-    """Indexed (ky, sign of ky, real or imaginary part, kx). Both count from zero, and kx in whole vectors."""
+    table: np.ndarray
+    """Rows of kx, ky and the spectrum's real and imaginary parts. Each is flat over (sign of ky, kx, ky)."""
 
-    step: float
-    """Between two frequencies."""
+    window: np.ndarray
+    """Indexed (y or x, pixel, wave): to a window's pixels, followed by their first and second derivatives."""
 
-    window_rows: np.ndarray
-    """To a window's rows, followed by their first and second derivatives."""
+    stamp: np.ndarray
+    """Likewise, to the pixels of a whole stamp."""
 
-    window_columns: np.ndarray
     picks: np.ndarray
-    """Indexed (parameter, pixel): where in the product of those two each pixel of the window's disk is. Any
-    others follow, up to whole vectors."""
-
-    stamp_rows: np.ndarray
-    stamp_columns: np.ndarray
+    """Indexed (parameter, pixel): where in the flat image from ``window`` each pixel of the disk is."""
 
     @classmethod
     def of(cls, psf: np.ndarray, disk: np.ndarray) -> Self:
         """Prepare a PSF for the pixels of a square window that are set in ``disk``."""
-        side, period = len(disk), max(len(psf) + 2, 2 * len(disk) - 1) | 1
+        side = len(disk)
+        period = max(len(psf) + 2, 2 * side - 1) | 1
         spectrum = scipy.fft.rfft2(scipy.fft.ifftshift(np.pad(psf, (period - len(psf)) // 2)))
         ky, kx = (2 * np.pi * k for k in (scipy.fft.fftfreq(period), scipy.fft.rfftfreq(period)))
         passed = np.abs(spectrum) > _FAINTEST
         highest = max(kx[passed.any(axis=0)].max(), np.abs(ky)[passed.any(axis=1)].max())
-        count = len(k := kx[kx <= highest])
-        halves = spectrum[np.outer(range(count), [1, -1]), :count]
-        planes = np.zeros((count, 2, 2, whole(count)), np.float32)
-        planes[..., :count] = np.stack([halves.real, halves.imag], axis=2)
+        k = kx[kx <= max(highest, kx[1])]
+        sign, across, down = np.indices((2, len(k), len(k))).reshape(3, -1)
+        down *= 1 - 2 * sign
+        table = np.array([kx[across], ky[down], spectrum[down, across].real, spectrum[down, across].imag])
 
-        def waves(side: int, orders: int) -> tuple[np.ndarray, np.ndarray]:
+        def waves(side: int, orders: int) -> np.ndarray:
             phases = np.exp(1j * np.outer(np.arange(side) - side // 2, k)) / period
             rows = np.vstack([phases * (-1j * k) ** n for n in range(orders)]) * np.where(k > 0, 1, 0.5)
-            columns = aligned(2 * count * whole(len(rows))).reshape(2 * count, -1)
-            columns[:] = np.pad(2 * np.vstack([rows.real.T, -rows.imag.T]), [(0, 0), (0, -len(rows) % LANES)])
-            return rows.astype(np.complex64).view(np.float32), columns
+            return np.array([rows, 2 * rows.conj()], np.complex64).view(np.float32)
 
-        rows, columns = np.pad(np.nonzero(disk), [(0, 0), (0, -int(disk.sum()) % LANES)])
-        picks = np.array(
-            [(i * side + rows) * whole(3 * side) + j * side + columns for i, j in _DERIVATIVES], np.uint32
-        )
-        return cls(planes, float(kx[1]), *waves(side, 3), picks, *waves(period, 1))
+        rows, columns = np.nonzero(disk)
+        picks = [(i * side + rows) * 3 * side + j * side + columns for i, j in _DERIVATIVES]
+        return cls(table.astype(np.float32), waves(side, 3), waves(period, 1), np.array(picks, np.uint32))
+
+    def on_disk(self, source: np.ndarray) -> np.ndarray:
+        """Return a unit source's light on the window's disk."""
+        return unit_image(self.table, self.window, source, source[X], source[Y]).ravel()[self.picks[0]]
 
 
 @inner
-def _blur(exponent: Any) -> Any:
-    """Return exp(-exponent). Sharpening is linear instead: an exponential would blow up a PSF's noise."""
-    one, gain = spread(1), max(spread(0) - exponent, spread(0))
-    # A series for a small part of the exponent, which is then squared up. Kept less 1, it loses no digits.
-    part = max(spread(0) - exponent - gain, spread(-20)) * spread(1 / 32)
-    change = part * (one + part * (spread(1 / 2) + part * (spread(1 / 6) + part * spread(1 / 24))))
-    for _ in range(5):
-        change = change * (spread(2) + change)
-    return one + change + gain
-
-
-@native
-def _image(
-    profile: Profile, source: np.ndarray, flux: float, rows: np.ndarray, columns: np.ndarray
-) -> np.ndarray:
-    """Return a source with some flux, through two of the profile's matrices. Its rows are whole vectors."""
-    spectrum, step, (count, _, _, length) = profile.spectrum, profile.step, profile.spectrum.shape
-    along, phase, turn = np.empty((3, length), np.float32), complex(flux), np.exp(-1j * source[X] * step)
-    for i in range(length):
-        along[0, i], along[1, i], along[2, i] = phase.real, phase.imag, i * step
-        phase *= turn
-    # Opposite ky are added for the cosines and subtracted for the sines. Each has real, then imaginary parts.
-    width, phase, turn = whole(2 * count), complex(1), np.exp(-1j * source[Y] * step)
-    block, lines = aligned(2 * count * width + length), np.empty((4, length), np.float32)
-    for j in range(count):
-        ky, cosine, sine = j * step, spread(phase.real), spread(phase.imag)
-        for i in range(0, length, LANES):
-            c, s, kx = load(along, i), load(along, length + i), load(along, 2 * length + i)
-            even, odd = (
-                spread(source[XX] / 2) * kx * kx + spread(source[YY] * ky * ky / 2),
-                spread(source[XY] * ky) * kx,
-            )
-            up, down, at = _blur(even + odd), _blur(even - odd), 4 * j * length + i
-            a, b = up * load(spectrum, at), up * load(spectrum, at + length)
-            p, q = down * load(spectrum, at + 2 * length), down * load(spectrum, at + 3 * length)
-            a, b, p, q = (
-                a * cosine - b * sine,
-                b * cosine + a * sine,
-                p * cosine + q * sine,
-                q * cosine - p * sine,
-            )
-            for part, (real, imag) in enumerate(((a + p, b + q), (q - b, a - p))):
-                store(lines, 2 * part * length + i, real * c - imag * s)
-                store(lines, (2 * part + 1) * length + i, real * s + imag * c)
-        # What spills past a part is zero, and the next one writes over it.
-        for part in range(4):
-            for i in range(0, length, LANES):
-                store(
-                    block, (2 * j + part // 2) * width + part % 2 * count + i, load(lines, part * length + i)
-                )
-        phase *= turn
-    return product(product(rows, block[: 2 * count * width].reshape(-1, width)), columns)
-
-
-@native
-def derivatives(profile: Profile, sources: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """Return each unit source and its derivatives on the window's disk, times ``root``: six rows each."""
-    result = empty_rows(6 * len(sources), len(root))
-    for index in range(len(sources)):
-        grid = _image(profile, sources[index], 1.0, profile.window_rows, profile.window_columns).ravel()
-        for parameter in range(6):
-            factor = 0.5 if parameter in (XX, YY) else 1.0
-            row, picks = result[6 * index + parameter], profile.picks[parameter]
-            for pixel in range(len(root)):
-                row[pixel] = factor * root[pixel] * grid[picks[pixel]]
+def _blurs(table: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """Return the spectrum of a source's Gaussian. Sharpening is linear instead, or it would blow up noise."""
+    xx, xy, yy = np.float32(source[XX] / 2), np.float32(source[XY]), np.float32(source[YY] / 2)
+    kx, ky = table[0], table[1]
+    zero, one, two = np.float32(0), np.float32(1), np.float32(2)
+    result = np.empty(len(kx), np.float32)
+    for i in range(len(kx)):
+        exponent = -(xx * kx[i] * kx[i] + xy * kx[i] * ky[i] + yy * ky[i] * ky[i])
+        gain = exponent if exponent > zero else zero
+        # Calls of exp would take most of a search's time. This is a series for a part of the exponent, which
+        # is then squared up. Kept less 1, it loses no digits.
+        part = (exponent - gain if exponent > np.float32(-20) else np.float32(-20)) * np.float32(1 / 32)
+        change = part * (
+            one + part * (np.float32(1 / 2) + part * (np.float32(1 / 6) + part * np.float32(1 / 24)))
+        )
+        for _ in range(5):
+            change *= two + change
+        result[i] = one + change + gain
     return result
 
 
 @native
-def stamp_of(profile: Profile, source: np.ndarray) -> np.ndarray:
-    """Return a source's light around its nearest pixel: a square, and zeros to its right."""
-    local = source.copy()
-    local[X], local[Y] = source[X] - round(source[X]), source[Y] - round(source[Y])
-    return _image(profile, local, source[FLUX], profile.stamp_rows, profile.stamp_columns)
+def unit_image(table: np.ndarray, waves: np.ndarray, source: np.ndarray, x: float, y: float) -> np.ndarray:
+    """Return a unit source with some moments at x and y, through one of a profile's pairs of matrices."""
+    count = waves.shape[2] // 2
+    blurs = _blurs(table, source)
+    real, imag = table[2], table[3]
+    # Rows of the cosines and sines of the phases by which x and y turn each wave.
+    turns = np.empty((4, count), np.float32)
+    for axis, shift in enumerate((x, y)):
+        phase = 1 + 0j
+        turn = complex(np.cos(shift * table[1, 1]), -np.sin(shift * table[1, 1]))
+        for n in range(count):
+            turns[2 * axis, n], turns[2 * axis + 1, n] = phase.real, phase.imag
+            phase *= turn
+    # Opposite ky are added for the cosines and subtracted for the sines.
+    block = np.empty((2 * count, 2 * count), np.float32)
+    for i in range(count):
+        c, s = turns[0, i], turns[1, i]
+        real_parts, imag_parts = block[2 * i], block[2 * i + 1]
+        for j in range(count):
+            up, down = np.uint64(i * count + j), np.uint64((count + i) * count + j)
+            a, b = blurs[up] * real[up], blurs[up] * imag[up]
+            p, q = blurs[down] * real[down], blurs[down] * imag[down]
+            cosine, sine = turns[2, j], turns[3, j]
+            a, b = a * cosine - b * sine, b * cosine + a * sine
+            p, q = p * cosine + q * sine, q * cosine - p * sine
+            even, odd = np.uint64(2 * j), np.uint64(2 * j + 1)
+            real_parts[even], imag_parts[even] = (a + p) * c - (b + q) * s, (a + p) * s + (b + q) * c
+            real_parts[odd], imag_parts[odd] = (q - b) * c - (a - p) * s, (q - b) * s + (a - p) * c
+    return products(products(waves[0], block), waves[1])
+
+
+@inner
+def derivatives(profile: Profile, sources: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Return each unit source and its derivatives on the window's disk, times ``root``: six rows each."""
+    table, window, _, picks = profile
+    result = np.empty((6 * len(sources), len(root)))
+    for index in range(len(sources)):
+        source = sources[index]
+        grid = unit_image(table, window, source, source[X], source[Y]).ravel()
+        for parameter in range(6):
+            factor = 0.5 if parameter in (XX, YY) else 1.0
+            row = result[6 * index + parameter]
+            for pixel in range(len(root)):
+                row[pixel] = factor * root[pixel] * grid[picks[parameter, pixel]]
+    return result
+
+
+@inner
+def unit_stamp(table: np.ndarray, waves: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """Return a unit source's light around its nearest pixel, given a profile's ``table`` and ``stamp``."""
+    return unit_image(table, waves, source, source[X] - np.rint(source[X]), source[Y] - np.rint(source[Y]))

@@ -5,16 +5,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..lanes import whole
 from ..native import inner, native
-from ..operators.windows import add_stamp
+from ..operators.windows import add_stamp, add_stamps
 from .blends import BlendFitter
-from .profiles import X, Y, stamp_of
+from .profiles import FLUX, X, Y, unit_stamp
 
 LINK, CLOSEST = 2.4, 0.6
 """In PSF widths: sources closer than the first are fitted together, and than twice the second may be one."""
 
-SOURCE = np.dtype(
+_FIELDS = np.dtype(
     [
         # Its flux, position and moments.
         ("parameters", float, 6),
@@ -35,6 +34,8 @@ SOURCE = np.dtype(
     ],
     align=True,
 )
+SOURCE = np.dtype((np.record, _FIELDS))
+"""A record's fields are attributes in plain Python too, as they are in compiled code."""
 
 
 def new_sources(parameters: np.ndarray) -> np.ndarray:
@@ -64,9 +65,9 @@ class Sources(NamedTuple):
     def of(cls, image: np.ndarray, fitter: BlendFitter) -> Self:
         """Begin without sources."""
         cells = np.full([int(side / (LINK * fitter.width)) + 1 for side in image.shape], -1)
-        side, rows = len(fitter.profile.stamp_rows), np.zeros(0, SOURCE)
-        stamps = np.zeros((0, side, whole(side)), np.float32)
-        return cls(fitter, pad(image, fitter), cells, rows, stamps, np.zeros(1, int))
+        side = fitter.profile.stamp.shape[1]
+        stamps = np.zeros((0, side, side), np.float32)
+        return cls(fitter, pad(image, fitter), cells, np.zeros(0, SOURCE), stamps, np.zeros(1, int))
 
     def with_room(self, count: int) -> Self:
         """Return the sources with so many blank rows, at least, after those in use."""
@@ -87,20 +88,16 @@ class Sources(NamedTuple):
 
     def without(self, image: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Return an image less some of the sources."""
-        padded, margin = pad(image, self.fitter), self.fitter.reach + 1
-        for index, (x, y) in zip(
-            chosen.tolist(), self.rows["parameters"][chosen, X : Y + 1].tolist(), strict=True
-        ):
-            corner = margin - self.stamps.shape[1] // 2
-            add_stamp(padded, self.stamps[index], round(x) + corner, round(y) + corner, -1.0)
-        return crop(padded, self.fitter)
+        remainder = image.astype(np.float32)
+        corners = np.rint(self.rows["parameters"][chosen, X : Y + 1]).astype(int) - self.stamps.shape[1] // 2
+        add_stamps(remainder, self.stamps[chosen], corners, -1.0)
+        return remainder
 
     def redraw(self, index: int, parameters: np.ndarray) -> None:
         """Change what `without` takes out for a source. The search cannot go on after this."""
-        self.rows["parameters"][index], self.stamps[index] = (
-            parameters,
-            stamp_of(self.fitter.profile, parameters),
-        )
+        profile = self.fitter.profile
+        self.rows["parameters"][index] = parameters
+        self.stamps[index] = parameters[FLUX] * unit_stamp(profile.table, profile.stamp, parameters)
 
 
 def pad(image: np.ndarray, fitter: BlendFitter) -> np.ndarray:
@@ -115,13 +112,15 @@ def crop(padded: np.ndarray, fitter: BlendFitter) -> np.ndarray:
 
 @inner
 def window(padded: np.ndarray, disk: np.ndarray, column: int, row: int) -> np.ndarray:
-    """Return the pixels of a disk around one of the image's, and zeros up to whole vectors."""
-    values, count = np.zeros(whole(disk.size)), 0
+    """Return the pixels of a disk around one of the image's."""
+    values = np.empty(disk.size)
+    count = 0
     for j in range(len(disk)):
         for i in range(len(disk)):
             if disk[j, i]:
-                values[count], count = padded[row + 1 + j, column + 1 + i], count + 1
-    return values[: whole(count)]
+                values[count] = padded[row + 1 + j, column + 1 + i]
+                count += 1
+    return values[:count]
 
 
 @inner
@@ -176,9 +175,10 @@ def _paint(sources: Sources, index: int, sign: float) -> None:
 def insert(sources: Sources, index: int) -> None:
     """File a source, and take its light out of the image."""
     source, kept = sources.rows[index], sources.stamps[index].ravel()
-    stamp = stamp_of(sources.fitter.profile, source.parameters).ravel()
+    profile = sources.fitter.profile
+    stamp = unit_stamp(profile.table, profile.stamp, source.parameters).ravel()
     for n in range(len(stamp)):
-        kept[n] = stamp[n]
+        kept[n] = source.parameters[FLUX] * stamp[n]
     _paint(sources, index, -1.0)
     cell = _cell(sources, source.parameters[X], source.parameters[Y])
     source.next, source.present, sources.cells[cell] = sources.cells[cell], True, index
