@@ -15,6 +15,8 @@ from lsst.imagemm.estimation.sky import block_means
 
 from .helpers import gaussian_stamp
 
+pytestmark = pytest.mark.bounds
+
 
 @pytest.mark.parametrize("reach", [0, 1, 2, 5, 24])
 def test_filters(reach):
@@ -127,11 +129,8 @@ def gaussian(shape, x, y, xx, yy):
 
 
 def test_a_source_is_the_psf_moved_and_widened():
-    profile, image = (
-        profiles.Profile.of(gaussian_stamp(2, (25, 25)), np.ones((15, 15), bool)),
-        np.zeros((30, 40)),
-    )
-    stamp = profiles.unit_stamp(profile.table, profile.stamp, np.array([1.0, 30.3, 2.6, 1.0, 0.0, 0.5]))
+    spectrum, image = profiles.Spectrum.of(gaussian_stamp(2, (29, 29)), 29, 1), np.zeros((30, 40))
+    stamp = profiles.unit_stamp(spectrum, np.array([1.0, 30.3, 2.6, 1.0, 0.0, 0.5]))
     windows.add_stamps(image, stamp[None], np.array([[33, 6]]) - len(stamp) // 2, 7.0)
     np.testing.assert_allclose(image, 7 * gaussian(image.shape, 33.3, 5.6, 5, 4.5), atol=1e-4)
 

@@ -24,6 +24,8 @@ from lsst.imagemm.tasks.provenance import Provenance
 
 from .helpers import gaussian_stamp, run_task
 
+pytestmark = pytest.mark.bounds
+
 
 @pytest.fixture
 def product():

@@ -17,6 +17,8 @@ from lsst.imagemm.estimation.sky import estimate_sky
 
 from .helpers import moffat
 
+pytestmark = pytest.mark.bounds
+
 SIDE, NOISE = 320, 10.0
 Y, X = np.indices((SIDE, SIDE))
 

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import dataclasses
 import logging
 import sys
 
@@ -11,7 +12,7 @@ import pytest
 from lsst.imagemm import InputError, restore, restore_bands
 from lsst.imagemm.core import graph as graphs
 from lsst.imagemm.core.device import Device, download
-from lsst.imagemm.core.fit import descent, loop
+from lsst.imagemm.core.fit import descent, loop, solution
 from lsst.imagemm.core.graph import graph, tf
 from lsst.imagemm.core.model.objective import Unknowns
 
@@ -71,21 +72,22 @@ class Sealed:
 
 @pytest.mark.parametrize("factor", [1, 2])
 def test_the_transfers_of_a_descent_do_not_grow_with_its_steps(data, factor, monkeypatch):
-    traffic, converge, measured = Traffic(monkeypatch), loop.converge, {}
+    traffic, measured = Traffic(monkeypatch), {}
     area = data.images[0].size
 
-    def watched(draft, options, kept, falls):
+    def watched(frames, options, start, kept, given):
+        draft = loop.on_latent_grid(loop.drafted(frames, options, start, given)[0], options)
         for steps, passes in ((4, 2), (40, 2), (40, 5)):
             monkeypatch.setattr(loop, "STEPS", steps)
             # The frames are on the device after the first of these.
             for _ in range(2):
                 traffic.sizes.clear()
-                limited = type(options)(factor=factor, max_iter=passes, tol=0)
-                fit = converge(draft, limited, kept, [])
+                limited = dataclasses.replace(options, max_iter=passes, tol=0)
+                fit = loop.converge(draft, limited, kept, [])
             measured[steps, passes] = [*traffic.sizes]
         return fit
 
-    monkeypatch.setattr(loop, "converge", watched)
+    monkeypatch.setattr(solution, "fit_sky", watched)
     assert len(restore(*data, factor=factor).points) == 3
     assert measured[4, 2] == measured[40, 2]
     # A further pass moves only numbers, and tables with a row for each point.

@@ -11,6 +11,8 @@ from lsst.imagemm.simulation.scene import Scene, counts
 
 from .helpers import gaussian_stamp, measure
 
+pytestmark = pytest.mark.bounds
+
 both = pytest.mark.parametrize("method", ["accelerated", "paper"])
 
 

@@ -160,7 +160,7 @@ def test_residuals_are_those_of_the_latent_that_is_asked_for(objective):
 def test_a_step_that_overshoots_is_not_taken(objective):
     overshooting = copy.copy(objective)
     # With a fifth of the true curvature, every step is five times too long.
-    overshooting.first = objective.first._replace(weight=objective.first.weight / 5)
+    overshooting.weight = objective.weight / 5
     unguarded, descent = Descent(overshooting, 2.0), Descent(overshooting, 2.0)
     unguarded.iterate(15)
     assert unguarded.value == descent.value

@@ -22,6 +22,8 @@ from lsst.imagemm.registration.tiling import Tiling
 
 from .helpers import gaussian_stamp, header_wcs, measure
 
+pytestmark = pytest.mark.bounds
+
 SIZE = 120
 TARGET = tan_header(SIZE)
 

@@ -51,7 +51,7 @@ class Device(NamedTuple):
     def upload(self, array: np.ndarray, dtype: type = np.float32) -> Tensor:
         """Return a copy of an array in this device's memory."""
         with placed_on(self.name):
-            return tf.identity(np.asarray(array, dtype))
+            return tf.constant(np.asarray(array, dtype))
 
 
 def download(tensor: Tensor) -> np.ndarray:

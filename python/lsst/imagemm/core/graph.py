@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, cast
 
 import numpy as np
@@ -40,13 +40,14 @@ def graph[F: Callable[..., Any]](function: F) -> F:
 
 def run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     """Call a function as `graph` describes. XLA stays off, since it would compile anew for every shape."""
-    leaves = [*map(typed, tf.nest.flatten(arguments))]
-    key = function, *(leaf if is_static(leaf) else (leaf.dtype.name, len(leaf.shape)) for leaf in leaves)
-    with _TRACING:
-        if key not in TRACES:
-            TRACES[key] = _traced(function, tf.nest.pack_sequence_as(arguments, [*map(_spec, leaves)]))
-    with placed_on(next(leaf.device for leaf in leaves if isinstance(leaf, tf.Tensor))):
-        return TRACES[key]([leaf for leaf in leaves if not is_static(leaf)])
+    leaves = [*map(typed, _leaves(arguments))]
+    key = function, *(leaf if is_static(leaf) else (leaf.dtype, leaf.ndim) for leaf in leaves)
+    if key not in TRACES:
+        with _TRACING:
+            TRACES[key] = TRACES.get(key) or _traced(function, _filled(arguments, map(_spec, leaves)))
+    inputs = [leaf for leaf in leaves if not is_static(leaf)]
+    with placed_on(next(leaf.device for leaf in inputs if not isinstance(leaf, np.ndarray))):
+        return TRACES[key](inputs)
 
 
 @contextlib.contextmanager
@@ -68,37 +69,51 @@ def placed_on(device: str) -> Iterator[None]:
 
 def is_static(leaf: Any) -> bool:
     """Return whether an argument stays a Python value."""
-    return leaf is None or isinstance(leaf, str | bool)
+    return leaf is None or isinstance(leaf, (str, bool))
 
 
 def typed(leaf: Any) -> Any:
     """Return an argument, with a number as an array of 32 bits."""
-    if is_static(leaf):
-        return leaf
-    if isinstance(leaf, int | np.integer):
-        return np.array(leaf, np.int32)
-    return np.array(leaf, np.float32) if isinstance(leaf, float | np.floating) else leaf
+    if isinstance(leaf, (float, np.floating)):
+        return np.array(leaf, np.float32)
+    is_whole = isinstance(leaf, (int, np.integer)) and not isinstance(leaf, bool)
+    return np.array(leaf, np.int32) if is_whole else leaf
+
+
+def _leaves(nest: Any) -> list[Any]:
+    """Return what nested tuples hold. On a small image, `tf.nest` would take longer than the graph does."""
+    return [leaf for part in nest for leaf in _leaves(part)] if isinstance(nest, tuple) else [nest]
+
+
+def _filled(nest: Any, leaves: Iterator[Any]) -> Any:
+    """Undo `_leaves`, with other values."""
+    if not isinstance(nest, tuple):
+        return next(leaves)
+    return getattr(nest, "_make", tuple)([_filled(part, leaves) for part in nest])
 
 
 def _spec(leaf: Any) -> Any:
-    return leaf if is_static(leaf) else tf.TensorSpec([None] * len(leaf.shape), leaf.dtype)
+    return leaf if is_static(leaf) else tf.TensorSpec([None] * leaf.ndim, leaf.dtype)
 
 
 def _traced(function: Callable[..., Any], specs: tuple[Any, ...]) -> Callable[[list[Any]], Any]:
     """Return what runs a function on the flat list of its tensors."""
     note_start()
-    kinds = tf.nest.flatten(specs)
 
     def flat(*tensors: Tensor) -> Any:
-        given = iter(tensors)
-        leaves = [kind if is_static(kind) else next(given) for kind in kinds]
-        return function(*tf.nest.pack_sequence_as(specs, leaves))
+        return function(*_with_tensors(specs, tensors))
 
-    signature = [kind for kind in kinds if not is_static(kind)]
+    signature = [spec for spec in _leaves(specs) if not is_static(spec)]
     whole = tf.function(flat, input_signature=signature, autograph=False)
     if len(tf.config.list_logical_devices()) > 1:
         return lambda tensors: whole(*tensors)
     return _in_calling_thread(whole)
+
+
+def _with_tensors(nest: Any, tensors: Iterable[Tensor]) -> Any:
+    """Return nested tuples with some tensors in place of all that is not static."""
+    given = iter(tensors)
+    return _filled(nest, (leaf if is_static(leaf) else next(given) for leaf in _leaves(nest)))
 
 
 def _in_calling_thread(function: Any) -> Callable[[list[Any]], Any]:
@@ -108,10 +123,6 @@ def _in_calling_thread(function: Any) -> Callable[[list[Any]], Any]:
         traced = function.get_concrete_function()
     kinds = [tensor.dtype for tensor in traced.outputs]
     layout = traced.structured_outputs
-    is_absent = [leaf is None for leaf in tf.nest.flatten(layout)]
-
-    def call(tensors: list[Any]) -> Any:
-        results = iter(tf.raw_ops.PartitionedCall(args=tensors, Tout=kinds, f=traced))
-        return tf.nest.pack_sequence_as(layout, [None if absent else next(results) for absent in is_absent])
-
-    return call
+    return lambda tensors: _with_tensors(
+        layout, tf.raw_ops.PartitionedCall(args=tensors, Tout=kinds, f=traced)
+    )

@@ -6,8 +6,7 @@ The images stay on the device throughout. Only the objective and the points' sma
 import numpy as np
 
 from ..device import download
-from ..graph import graph, tf
-from ..model.likelihood import Evaluation
+from ..graph import Tensor, graph, tf
 from ..model.objective import Objective, Sky, Unknowns
 from .steps import Problem, Trajectory, take_steps
 
@@ -32,7 +31,7 @@ class Descent:
         self._damping = 1.0
         self._failures = 0
         self._evaluation = objective.first
-        self._weigh(objective.first)
+        self._weigh(objective.weight)
         self.value = objective.first.loss + objective.penalty(objective.start)
         """The objective at the best sky so far."""
 
@@ -63,11 +62,12 @@ class Descent:
         return self.objective.terms.error_ratios(self._term_curvature)
 
     def advance(self, steps: int) -> Sky:
-        """Iterate until the objective falls. If it does at once, go as far again without a further check."""
-        for attempt in range(_RETREATS * (_RETREATS + 1)):
-            self.iterate(steps, weigh=True)
-            if not self._failures:
-                return self.sky if attempt else self.objective.sky(self._descend(steps).state)
+        """Return the first sky at which the objective is lower. No step can follow."""
+        for _ in range(_RETREATS * (_RETREATS + 1)):
+            self.propose(steps)
+            self.check(is_last=True)
+            if self.is_at_proposal:
+                break
         return self.sky
 
     def iterate(self, steps: int, weigh: bool = False) -> None:
@@ -88,8 +88,8 @@ class Descent:
         """
         retreat = self._failures % (_RETREATS + 1)
         # A failure suggests that the weights are out of date.
-        weigh = weigh or self._failures > 0
-        value, evaluation = self.objective.evaluate(self._tried.state, weigh or not is_last, weigh)
+        weigh = (weigh or self._failures > 0) and not is_last
+        value, evaluation = self.objective.evaluate(self._tried.state, not is_last, weigh)
         if value <= self.value:
             self._best = self._tried
             self._evaluation = evaluation
@@ -97,15 +97,15 @@ class Descent:
             self._damping = self._damping * 1.5 if retreat else max(1.0, self._damping / 1.1)
             self._failures = 0
             if weigh:
-                self._weigh(evaluation)
+                self._weigh(self.objective.surrogate.weight(evaluation.weight))
         else:
             self._best = _at_rest(self.state)
             self._failures += 1
             if retreat == _RETREATS:
                 self._damping = min(4 * self._damping, 1e4)
 
-    def _weigh(self, evaluation: Evaluation) -> None:
-        self._weight = self.objective.surrogate.weight(evaluation.weight)
+    def _weigh(self, weight: Tensor) -> None:
+        self._weight = weight
         self._term_curvature = self.objective.terms.curvature(self._weight)
 
     def _descend(self, steps: int) -> Trajectory:

@@ -77,7 +77,13 @@ class Draft(NamedTuple):
     def improved(self, options: SolverOptions) -> tuple[Self, float]:
         """Fit the sky roughly; also return the fall in the objective. Huber's loss is safe from afar."""
         descent = self.descent(options, "huber")
-        before, sky = descent.value, descent.advance(STEPS // 3)
+        before = descent.value
+        steps = 2 * STEPS // 3
+        if self.sky.total is None:
+            # At a first guess the robust weights are far off, so they are renewed halfway.
+            steps //= 2
+            descent.iterate(steps, weigh=True)
+        sky = descent.advance(steps)
         return self._replace(sky=sky), before - descent.value
 
 

@@ -83,12 +83,8 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
     """Measure the candidates in windows of ``reach`` pixels; also return their better fluxes and places."""
     data, (stars, rest) = piece.data, candidates
     flux, width = stars.rows["flux"], data.mean_psf.widths[0]
-    wide, order = Windows(stars.positions, reach, data.shape), np.argsort(-rest.rows["flux"])
-    # Only the brightest neighbours have far wings that matter.
-    neighbours = [
-        (Windows(rest.positions[some], extent, data.shape), rest.rows["flux"][some])
-        for some, extent in zip(np.split(order, [MOST_STARS]), (reach, reach // 2), strict=True)
-    ]
+    wide = Windows(stars.positions, reach, data.shape)
+    neighbours = _neighbours(wide, rest)
     near = Windows(stars.positions, min(reach, int(np.ceil(WINDOW * width))), data.shape)
     total, shares, variance = np.zeros((3, len(stars), 2 * reach + 1, 2 * reach + 1), np.float32)
     cores = []
@@ -120,6 +116,18 @@ def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Sta
         flux=flux * (1 + changes[:, 0]), x=stars.rows["x"] + changes[:, 1], y=stars.rows["y"] + changes[:, 2]
     )
     return Stars(places, flux, residual, weight, faint, *equations), Candidates(moved, rest)
+
+
+def _neighbours(stars: Windows, rest: Points) -> list[tuple[Windows, np.ndarray]]:
+    """Return the windows and fluxes of the bright sources, and the faint, that reach some stars' windows."""
+    distance = scipy.spatial.KDTree(np.rint(stars.positions)).query(np.rint(rest.positions), p=np.inf)[0]
+    bright, faint = np.split(np.argsort(-rest.rows["flux"]), [MOST_STARS])
+    groups = []
+    # Only the brightest neighbours have far wings that matter.
+    for some, reach in ((bright, stars.reach), (faint, stars.reach // 2)):
+        near = some[distance[some] <= stars.reach + reach]
+        groups.append((Windows(rest.positions[near], reach, stars.shape), rest.rows["flux"][near]))
+    return groups
 
 
 def _frame_equations(

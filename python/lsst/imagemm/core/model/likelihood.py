@@ -138,7 +138,7 @@ class Likelihood:
 
     def images(self, chunk: slice) -> Pairs:
         """Return a chunk's images, less the points' own light."""
-        return self._images.get(chunk, lambda chunk: self.convolution.pair(self._less_own_light(chunk)))
+        return self._images.get(chunk, self._less_own_light)
 
     def weights(self, chunk: slice) -> Pairs:
         """Return a chunk's weights."""
@@ -184,8 +184,7 @@ class Likelihood:
         for chunk in chunks or self.chunks:
             predicted = predictions.get(chunk, lambda chunk: predict(self.transfer(chunk), spectra()))
             planes = (convolution.unpair(pairs, chunk) for pairs in (predicted, self.images(chunk)))
-            for frame, (light, image) in enumerate(zip(*planes, strict=True), chunk.start):
-                model = light.copy()
+            for frame, (model, image) in enumerate(zip(*planes, strict=True), chunk.start):
                 yield frame, model, image - model, np.ascontiguousarray(self.data.weight(frame), np.float32)
 
     def _copy(self) -> Self:
@@ -199,13 +198,13 @@ class Likelihood:
             self._schedule.cached_pixels // max(planes * int(np.prod(self.convolution.period)), 1)
         )
 
-    def _less_own_light(self, chunk: slice) -> np.ndarray:
-        if self._own_light is None:
-            return self.data.image(chunk)
-        images = np.array(self.data.image(chunk), np.float32, order="C")
-        for frame, image in enumerate(images, chunk.start):
-            self._own_light(frame, image)
-        return images
+    def _less_own_light(self, chunk: slice) -> Pairs:
+        images = self.convolution.padded(self.data.image(chunk))
+        if self._own_light is not None:
+            # What falls on the padding has no weight.
+            for frame, image in enumerate(images, chunk.start):
+                self._own_light(frame, image)
+        return self.convolution.in_pairs(images)
 
     @functools.cached_property
     def _allowance(self) -> _Allowance:

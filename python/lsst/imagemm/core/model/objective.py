@@ -97,10 +97,12 @@ class Objective:
 
         if not np.isfinite(first.loss):
             raise DivergenceError(0)
+        self.weight = self.surrogate.weight(first.weight)
+        """The surrogate's, at the first guess."""
+
         if threshold > 0:
-            weight = self.surrogate.weight(first.weight)
             self.prior = Prior.from_data(
-                self.surrogate, self.start.root, first.descent, weight, points, threshold, template
+                self.surrogate, self.start.root, first.descent, self.weight, points, threshold, template
             )
         else:
             self.prior = Prior.flat(self.surrogate)

@@ -78,14 +78,27 @@ def _steady(weight: np.ndarray) -> None:
         blocks = np.sort(blocks.T.reshape(columns[-1] + 1, -1), axis=1)
         middle = blocks.shape[1] - 1 - np.count_nonzero(blocks, axis=1) // 2
         _level_sky(strip, blocks[np.arange(len(blocks)), middle][columns], on_sources[first : first + _BLOCK])
-    on_sources[[0, -1]] = on_sources[:, [0, -1]] = False
-    rows, columns = np.divmod(np.flatnonzero(on_sources) - weight.shape[1] - 1, weight.shape[1])
     with np.errstate(divide="ignore", over="ignore"):
-        around = 4 / sum(1 / weight[rows + j, columns + i] for j, i in ((0, 1), (2, 1), (1, 0), (1, 2)))
-    own = weight[rows + 1, columns + 1]
-    weight[rows + 1, columns + 1] = np.where(
-        (around > own / _SKY_BAND) & (around < own * _SKY_BAND), around, own
-    )
+        _take_neighbours(weight, on_sources)
+
+
+@native
+def _take_neighbours(weight: np.ndarray, flagged: np.ndarray) -> None:
+    """Give flagged pixels the mean variance that their four neighbours had, if it is near their own."""
+    below, here = weight[0].copy(), weight[0].copy()
+    one, band = np.float32(1), np.float32(_SKY_BAND)
+    for y in range(1, len(weight) - 1):
+        below, here = here, below
+        line, above, flags = weight[y], weight[y + 1], flagged[y]
+        for x in range(len(line)):
+            here[x] = line[x]
+        for x in range(1, len(line) - 1):
+            if flags[x]:
+                around = np.float32(4) / (
+                    one / below[x] + one / above[x] + one / here[x - 1] + one / here[x + 1]
+                )
+                if here[x] / band < around < here[x] * band:
+                    line[x] = around
 
 
 @native

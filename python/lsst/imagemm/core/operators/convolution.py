@@ -75,7 +75,7 @@ class Convolution(PaddedGrid):
 
     def pair(self, frames: np.ndarray) -> Pairs:
         """Upload frames to the periodic grid, with zeros around them."""
-        return _padded(self.in_pairs(frames), self.period)
+        return self.in_pairs(self.padded(frames))
 
     def unpair(self, pairs: Pairs, frames: slice) -> list[np.ndarray]:
         """Undo `pair`, for the frames that a slice counts. The results are read-only views."""
@@ -114,14 +114,7 @@ def _polyphase(kernels: np.ndarray, factor: int, reach: int) -> np.ndarray:
 
 
 @graph
-def _padded(stacks: tuple[Tensor, ...], period: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
-    *others, rows, columns = tf.unstack(tf.shape(stacks[0]), len(stacks[0].shape))
-    widths = [[0, 0]] * len(others) + [[0, period[0] - rows], [0, period[1] - columns]]
-    return tuple(tf.pad(stack, widths) for stack in stacks)
-
-
-@graph
 def _transformed(taps: Pairs, period: tuple[Tensor, Tensor]) -> Tensor:
-    reach = tf.shape(taps[0])[-1] // 2
-    (joined,) = _padded((tf.complex(*taps),), period)
-    return tf.signal.ifft2d(tf.roll(joined, [-reach, -reach], [2, 3]))
+    side = tf.shape(taps[0])[-1]
+    padded = tf.pad(tf.complex(*taps), [[0, 0], [0, 0], [0, period[0] - side], [0, period[1] - side]])
+    return tf.signal.ifft2d(tf.roll(padded, [-(side // 2)] * 2, [2, 3]))

@@ -43,11 +43,13 @@ class PaddedGrid:
         rolled = np.roll(padded, [-(n // 2) for n in spare], axis=(0, 1))
         return rolled.astype(dtype, copy=False)
 
-    def padded(self, frame: np.ndarray) -> np.ndarray:
-        """Extend an image of the frames' pixels to `period`, with zeros."""
-        return np.pad(
-            frame, [(0, period - side) for period, side in zip(self.period, self.shape, strict=True)]
-        )
+    def padded(self, frames: np.ndarray) -> np.ndarray:
+        """Extend an image of the frames' pixels, or a stack of them, to `period` with zeros."""
+        height, width = self.shape
+        result = np.empty((*frames.shape[:-2], *self.period), np.float32)
+        result[..., :height, :width] = frames
+        result[..., :height, width:] = result[..., height:, :] = 0
+        return result
 
     def resample(self, latent: np.ndarray, coarse: "PaddedGrid") -> np.ndarray:
         """Carry a padded latent over from the same frames' grid at factor 1."""

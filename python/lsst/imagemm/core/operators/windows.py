@@ -111,7 +111,13 @@ class Windows:
 
     def mix(self, stacks: list[np.ndarray], amounts: np.ndarray) -> np.ndarray:
         """Work like `place`, on each window's row of ``amounts`` times the stamps of some stacks."""
-        return self._shifted(amounts.astype(np.float32) @ np.vstack([*map(self._flat, stacks)]))
+        squares = np.vstack([*map(self._flat, stacks)])
+        amounts = amounts.astype(np.float32)
+        return (
+            self._shifted(amounts @ squares)
+            if len(squares) > 1
+            else self._shifted(squares) * amounts[..., None]
+        )
 
     def _flat(self, stamps: np.ndarray) -> np.ndarray:
         """Return stamps as rows, each of a window with a margin for the taps."""

@@ -11,9 +11,12 @@ import numpy as np
 from ..model.psf import POINT_ERROR
 from ..model.significance import WINDOW
 from ..native import inlined, inner
-from ..operators.kernels import psf_width
+from ..operators.kernels import psf_width, resized
 from ..operators.least_squares import add_rows, invert, products, solve, times
-from .profiles import FLUX, XX, XY, YY, Profile, X, Y, derivatives
+from .profiles import FLUX, XX, XY, YY, Profile, Spectrum, X, Y, derivatives
+
+LINK, CLOSEST = 2.4, 0.6
+"""In PSF widths: sources closer than the first are fitted together, and than twice the second may be one."""
 
 _BLOB_WIDTH, _BLOB_SPACING = 1.05, 1.4
 """Blobs too wide to pass for a point, and close enough to add up smoothly. Lengths here are in PSF widths,
@@ -55,12 +58,17 @@ class BlendFitter(NamedTuple):
     """What it takes to fit sources in round windows of an image with one PSF."""
 
     profile: Profile
+    stamp: Spectrum
+    """Draws a source with all its wings."""
+
     width: float
     reach: int
     disk: np.ndarray
     """Which pixels of a square window are fitted."""
 
     blobs: np.ndarray
+    probes: np.ndarray
+    """A row for each place where one more source is sought: its x and y, then a Gaussian on the disk."""
 
     @classmethod
     def of(cls, psf: np.ndarray) -> Self:
@@ -69,7 +77,16 @@ class BlendFitter(NamedTuple):
         disk = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) <= reach + 0.5
         profile = Profile.of(psf, disk)
         blobs = [*map(profile.on_disk, _blob_sources(width, reach)), np.ones(disk.sum())]
-        return cls(profile, width, reach, disk, np.array(blobs))
+        whole = resized(psf, max(len(psf) // 2 + 1, 2 * reach))
+        return cls(
+            profile,
+            Spectrum.of(whole, len(whole), 1),
+            width,
+            reach,
+            disk,
+            np.array(blobs),
+            _probes(disk, width),
+        )
 
 
 def _blob_sources(width: float, reach: int) -> np.ndarray:
@@ -83,6 +100,13 @@ def _blob_sources(width: float, reach: int) -> np.ndarray:
     return blobs
 
 
+def _probes(disk: np.ndarray, width: float) -> np.ndarray:
+    pixels = np.argwhere(disk)[:, ::-1] - len(disk) // 2
+    places = pixels[np.hypot(*pixels.T) < LINK * width]
+    squared_distance = np.square(places[:, None] - pixels).sum(axis=2)
+    return np.ascontiguousarray(np.hstack([places, np.exp(-0.5 * squared_distance / (0.8 * width) ** 2)]))
+
+
 class Window(NamedTuple):
     """The pixels of a fitter's disk."""
 
@@ -92,17 +116,23 @@ class Window(NamedTuple):
 
     blobs: np.ndarray
     gram: np.ndarray
+    noise: float
+    """Of the best pixel."""
 
 
 @inlined
 def weighed(blobs: np.ndarray, data: np.ndarray, weight: np.ndarray) -> Window:
     """Prepare some pixels for any number of fits, given a fitter's blobs."""
-    root = np.sqrt(weight)
+    root = np.empty(len(weight))
+    best = 0.0
+    for pixel in range(len(weight)):
+        root[pixel] = np.sqrt(weight[pixel])
+        best = max(best, root[pixel])
     whitened = _whitened(blobs, root)
-    return Window(data, root, whitened, products(whitened, whitened))
+    return Window(data, root, whitened, products(whitened, whitened), 1 / best)
 
 
-@inner
+@inlined
 def fit_blend(
     profile: Profile,
     width: float,
@@ -116,9 +146,9 @@ def fit_blend(
 
     The fit is given up early if its cost stays above ``to_beat``. If it fails, its cost is not finite.
     """
-    data, root, blobs, gram = window
+    data, root, blobs, gram, noise = window
     count, pixels, sources = len(start), len(root), start.copy()
-    flux_noise = width * np.sqrt(4 * np.pi) / root.max()
+    flux_noise = width * np.sqrt(4 * np.pi) * noise
     precision, wanted = np.zeros(6 * count), np.zeros(6 * count)
     for s in range(count):
         precision[6 * s + FLUX] = 1e-6 / max(abs(start[s, FLUX]), flux_noise) ** 2
@@ -200,7 +230,10 @@ def _advance(sources: np.ndarray, step: np.ndarray, width: float) -> bool:
 @inner
 def _hosts(design: np.ndarray, amounts: np.ndarray, blobs: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return the amount of each row of the design that the background has above its lower quartile."""
-    if not amounts.max() > 0:
+    has_background = False
+    for amount in amounts:
+        has_background |= amount > 0
+    if not has_background:
         return np.zeros(len(design))
     rise, levels, count = np.zeros(len(root)), np.empty(len(root)), 0
     add_rows(rise, amounts, blobs, 1.0)
@@ -250,8 +283,10 @@ def _shape(
     for k in range(3):
         posterior[k, k] -= 0.99999 * prior
     spread = invert(posterior, 0, 3)
-    xx, xy, yy = times(spread, pull)
-    for k, sign in enumerate((1.0, -1.0)):
+    fitted = times(spread, pull)
+    xx, xy, yy = fitted[0], fitted[1], fitted[2]
+    for k in range(2):
+        sign = 1 - 2 * k
         moments[k] = (xx + sign * yy) / 2 / width**2
         errors[k] = np.sqrt(abs(spread[0, 0] + spread[2, 2] + 2 * sign * spread[0, 2])) / 2 / width**2
     moments[2], errors[2] = xy / width**2, np.sqrt(abs(spread[1, 1])) / width**2

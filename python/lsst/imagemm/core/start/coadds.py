@@ -32,7 +32,7 @@ def _network(count: int) -> np.ndarray:
             lows = range(first, min(first + gap, count - gap))
             pairs += [(low, low + gap) for low in lows if low // (2 * run) == (low + gap) // (2 * run)]
         run, gap = (run, gap // 2) if gap > 1 else (2 * run, 2 * run)
-    return np.array(pairs, np.uint64).reshape(-1, 2)
+    return np.array(pairs, np.intp).reshape(-1, 2)
 
 
 @inner
@@ -42,30 +42,32 @@ def _ordered(bits: np.int32) -> np.int32:
 
 
 @native
-def _medians(images: np.ndarray, weights: np.ndarray, network: np.ndarray, result: np.ndarray) -> None:
-    """Fill in some rows of the median. The network sorts a whole row of pixels at once."""
-    (frames, _, columns), bits = images.shape, images.view(np.int32)
+def _medians(bits: np.ndarray, weights: np.ndarray, network: np.ndarray, result: np.ndarray) -> None:
+    """Fill in the two middle values of some rows. They and the images are given as their bits.
+
+    The network sorts a whole row of pixels at once.
+    """
+    frames, _, columns = bits.shape
     # A whole number of the machine's vectors, so that no loop ends in single pixels.
-    stride, middles = np.uint64(-(-columns // 32) * 32), np.empty((2, columns), np.int32)
-    keys, counts = np.zeros((frames, np.int64(stride)), np.int32), np.empty(columns, np.int32)
-    flat, floats = keys.ravel(), middles.view(np.float32)
-    for y in range(len(result)):
-        counts[:] = 0
+    stride = -(-columns // 32) * 32
+    keys = np.zeros(frames * stride, np.int32)
+    for y in range(result.shape[1]):
+        counts = np.zeros(columns, np.int32)
         for frame in range(frames):
-            line, image, weight = keys[frame], bits[frame, y], weights[frame, y]
+            line, image, weight = keys[frame * stride :], bits[frame, y], weights[frame, y]
             for x in range(columns):
                 key, is_seen = _ordered(image[x]), weight[x] > 0
                 line[x] = key if is_seen else np.int32(_LAST)
                 counts[x] += np.int32(is_seen)
         for pair in range(len(network)):
-            lower, upper = network[pair, 0] * stride, network[pair, 1] * stride
+            lower, upper = keys[network[pair, 0] * stride :], keys[network[pair, 1] * stride :]
             for x in range(stride):
-                a, b = flat[lower + x], flat[upper + x]
-                flat[lower + x], flat[upper + x] = min(a, b), max(a, b)
-        for x, count in enumerate(counts):
-            middles[0, x], middles[1, x] = _ordered(keys[(count - 1) // 2, x]), _ordered(keys[count // 2, x])
-        for x, count in enumerate(counts):
-            result[y, x] = (floats[0, x] + floats[1, x]) / 2 if count else 0
+                a, b = lower[x], upper[x]
+                lower[x], upper[x] = min(a, b), max(a, b)
+        for x in range(columns):
+            if counts[x]:
+                result[0, y, x] = _ordered(keys[(counts[x] - 1) // 2 * stride + x])
+                result[1, y, x] = _ordered(keys[counts[x] // 2 * stride + x])
 
 
 def median(data: Observations) -> np.ndarray:
@@ -75,7 +77,10 @@ def median(data: Observations) -> np.ndarray:
     def fill(strips: list[slice]) -> None:
         for rows in strips:
             planes = data.image(slice(None), rows), data.weights[:, rows]
-            _medians(*(np.ascontiguousarray(plane, np.float32) for plane in planes), network, result[rows])
+            images, weights = (np.ascontiguousarray(plane, np.float32) for plane in planes)
+            middles = np.zeros((2, *images.shape[1:]), np.float32)
+            _medians(images.view(np.int32), weights, network, middles.view(np.int32))
+            result[rows] = (middles[0] + middles[1]) / 2
 
     step = max(1, data.schedule.chunk_pixels // (len(data) * data.shape[1]))
     data.schedule.share(fill, [slice(first, first + step) for first in range(0, data.shape[0], step)])

@@ -7,10 +7,11 @@ import scipy.spatial
 
 from ..model.points import Points
 from ..model.significance import DETECTED
+from .blends import CLOSEST, LINK
 from .deep import DeepImage
 from .kinds import VARIABLE_ODDS, Measure, baseline_error, star_chances
 from .profiles import X, Y
-from .sources import CLOSEST, LINK, Sources
+from .sources import Sources
 
 
 class Findings(NamedTuple):

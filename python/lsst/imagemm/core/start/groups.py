@@ -6,11 +6,10 @@ import numpy as np
 
 from ..model.significance import DETECTED, LIKELY
 from ..native import inlined, inner, native
-from ..operators.least_squares import products
-from .blends import Blend, BlendFitter, Window, fit_blend, weighed
+from .blends import CLOSEST, LINK, Blend, Window, fit_blend, weighed
 from .kinds import LENIENT
-from .profiles import FLUX, X, Y
-from .sources import CLOSEST, LINK, Sources, holds, insert, near, remove, window
+from .profiles import FLUX, Profile, X, Y
+from .sources import Sources, holds, insert, near, remove, window
 
 MOST_LINKED = 5
 
@@ -32,7 +31,10 @@ def visit(sources: Sources, weights: np.ndarray, queue: np.ndarray, tolerance: f
         x, y = source.parameters[X], source.parameters[Y]
         column, row, source.judged = round(x), round(y), True
         weight = window(weights, fitter.disk, column, row) if holds(sources, column, row) else np.zeros(1)
-        if np.count_nonzero(weight) < 12:
+        usable = 0
+        for value in weight:
+            usable += value != 0
+        if usable < 12:
             source.measured = False
             continue
         group = near(sources, x, y, LINK, MOST_LINKED, False)
@@ -93,7 +95,16 @@ def _fit_group(
         for n in range(count):
             loose[n] = rows[group[n]].loose
         blend = _classify(
-            fitter, rows, pixels, center, group[:count], start[:count], loose[:count], tolerance, np.inf
+            fitter.profile,
+            fitter.width,
+            rows,
+            pixels,
+            center,
+            group[:count],
+            start[:count],
+            loose[:count],
+            tolerance,
+            np.inf,
         )
         idle = _idle(rows, fitter.width, blend, group[:count])
         if idle < 0 or not np.isfinite(blend.cost):
@@ -105,22 +116,33 @@ def _fit_group(
             for k in range(6):
                 start[n, k] = blend.sources[n + (n >= idle), k]
     # The halves of a faint source could not be shown to be points.
-    faintest = 5 * DETECTED * fitter.width * math.sqrt(4 * math.pi) / pixels.root.max()
-    is_gaining = may_gain and blend.sources[:, FLUX].max() > faintest
+    faintest = 5 * DETECTED * fitter.width * math.sqrt(4 * math.pi) * pixels.noise
+    is_gaining = False
+    for n in range(count):
+        is_gaining |= may_gain and blend.sources[n, FLUX] > faintest
     while is_gaining and np.isfinite(blend.cost) and count < MOST_LINKED:
         # Where the model fits badly anyway, one more source always helps a little.
         misfit, is_gaining, group[count] = (
-            max(blend.cost / np.count_nonzero(fitter.disk), 1),
+            max(blend.cost / len(pixels.root), 1),
             False,
             sources.used[0],
         )
         to_beat, larger = blend.cost - _SPLIT_GAIN * math.sqrt(misfit), group[: count + 1]
         for n in range(count + 1):
             loose[n] = 0 < n < count and blend.loose[n]
-        proposals = _proposals(fitter, blend, pixels.root, misfit)
+        proposals = _proposals(fitter.probes, fitter.width, blend, pixels.root, misfit)
         for n in range(len(proposals)):
             trial = _classify(
-                fitter, rows, pixels, center, larger, proposals[n], loose[: count + 1], tolerance, to_beat
+                fitter.profile,
+                fitter.width,
+                rows,
+                pixels,
+                center,
+                larger,
+                proposals[n],
+                loose[: count + 1],
+                tolerance,
+                to_beat,
             )
             if not np.isfinite(trial.cost) or (
                 trial.cost < to_beat and _idle(rows, fitter.width, trial, larger) < 0
@@ -176,7 +198,8 @@ def _are_one(first: np.ndarray, second: np.ndarray, width: float) -> bool:
 
 @inner
 def _classify(
-    fitter: BlendFitter,
+    profile: Profile,
+    width: float,
     rows: np.ndarray,
     pixels: Window,
     center: tuple[int, int],
@@ -191,11 +214,11 @@ def _classify(
     while True:
         for n, index in enumerate(group):
             member = rows[index]
-            shift_errors[n] = min(member.shift_error, fitter.width)
+            shift_errors[n] = min(member.shift_error, width)
             if not np.isnan(member.anchor[0]):
                 start[n, X], start[n, Y] = member.anchor[0] - center[0], member.anchor[1] - center[1]
         blend, worst, most = (
-            fit_blend(fitter.profile, fitter.width, pixels, start, loose, shift_errors, to_beat),
+            fit_blend(profile, width, pixels, start, loose, shift_errors, to_beat),
             -1,
             LIKELY,
         )
@@ -220,10 +243,10 @@ def _excess(moments: np.ndarray, errors: np.ndarray, tolerance: float) -> float:
 
 
 @inner
-def _proposals(fitter: BlendFitter, blend: Blend, root: np.ndarray, misfit: float) -> np.ndarray:
+def _proposals(probes: np.ndarray, width: float, blend: Blend, root: np.ndarray, misfit: float) -> np.ndarray:
     """Return first guesses with one more source: the first one in two, and a peak of the residual."""
-    (score, level, x, y), width = _highest_peak(fitter, blend.residual, root), fitter.width
-    starts = np.zeros((2, len(blend.sources) + 1, 6))
+    score, level, x, y = _highest_peak(probes, blend.residual, root)
+    starts = np.empty((2, len(blend.sources) + 1, 6))
     halves, peak = starts[0], starts[1]
     for n in range(len(halves)):
         for k in range(6):
@@ -243,28 +266,17 @@ def _proposals(fitter: BlendFitter, blend: Blend, root: np.ndarray, misfit: floa
 
 @inner
 def _highest_peak(
-    fitter: BlendFitter, residual: np.ndarray, root: np.ndarray
-) -> tuple[float, float, int, int]:
+    probes: np.ndarray, residual: np.ndarray, root: np.ndarray
+) -> tuple[float, float, float, float]:
     """Return the signal-to-noise, level, x and y of the peak of a disk's whitened residual."""
-    side, reach, pixel = len(fitter.disk), fitter.reach, 0
-    weighted, weights, smoothing = np.zeros((side, side)), np.zeros((side, side)), np.empty((side, side))
-    taps = np.exp(-0.5 * (np.arange(side) / (0.8 * fitter.width)) ** 2)
-    for y in range(side):
-        for x in range(side):
-            smoothing[y, x] = taps[abs(y - x)]
-            if fitter.disk[y, x]:
-                weighted[y, x], weights[y, x] = residual[pixel] * root[pixel], root[pixel] ** 2
-                pixel += 1
-    squared = smoothing * smoothing
-    weighted, weights = (
-        products(smoothing, products(smoothing, weighted)),
-        products(squared, products(squared, weights)),
-    )
-    best = 0.0, 0.0, 0, 0
-    for y in range(-reach, reach + 1):
-        for x in range(-reach, reach + 1):
-            if x * x + y * y < (LINK * fitter.width) ** 2:
-                total, depth = weighted[y + reach, x + reach], weights[y + reach, x + reach] + 1e-300
-                if total / np.sqrt(depth) > best[0]:
-                    best = total / np.sqrt(depth), total / depth, x, y
+    best = 0.0, 0.0, 0.0, 0.0
+    for place in range(len(probes)):
+        total = 0.0
+        depth = 1e-300
+        for pixel in range(len(root)):
+            matched = probes[place, pixel + 2] * root[pixel]
+            total += matched * residual[pixel]
+            depth += matched * matched
+        if total / np.sqrt(depth) > best[0]:
+            best = total / np.sqrt(depth), total / depth, probes[place, 0], probes[place, 1]
     return best

@@ -3,24 +3,28 @@
 Sizes are second moments in excess of the PSF's, in units of the PSF's width squared.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 import scipy.spatial
+import threadpoolctl
 
 from ..model.points import Points
 from ..model.significance import DETECTED, WINDOW
-from .blends import BlendFitter
+from .blends import CLOSEST, BlendFitter
 from .deep import DeepImage, variation_light
 from .findings import Findings, findings
 from .groups import MOST_LINKED, visit
 from .peaks import PeakFinder
 from .profiles import FLUX, X, Y
-from .sources import CLOSEST, Sources, crop, new_sources, pad
+from .sources import Sources, crop, new_sources, pad
 
 _ALIASING = 0.06
 """The scatter of stars' sizes that resampling adds to a PSF one pixel wide. Tuned on ZTF's stamps."""
+
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 def search(
@@ -45,12 +49,14 @@ def search(
 
     tolerance = math.hypot(tolerance, _ALIASING / deep.width**4)
     field = _Search(deep, known, tolerance, is_open)
-    # The second round looks in what the first has left.
-    for _ in range(2 if may_gain else 1):
-        if may_gain:
-            field.detect()
-        if not field.visit_all(may_gain):
-            break
+    # The local fits' matrices are so small that BLAS's threads would only wait for each other.
+    with _libraries().limit(limits=1, user_api="blas"):
+        # The second round looks in what the first has left.
+        for _ in range(2 if may_gain else 1):
+            if may_gain:
+                field.detect()
+            if not field.visit_all(may_gain):
+                break
     found = findings(field.sources, known, field.deep, tolerance, last.odds if last else None)
     if last is None:
         return found

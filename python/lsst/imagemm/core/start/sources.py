@@ -7,11 +7,8 @@ import numpy as np
 
 from ..native import inner, native
 from ..operators.windows import add_stamp, add_stamps
-from .blends import BlendFitter
+from .blends import LINK, BlendFitter
 from .profiles import FLUX, X, Y, unit_stamp
-
-LINK, CLOSEST = 2.4, 0.6
-"""In PSF widths: sources closer than the first are fitted together, and than twice the second may be one."""
 
 _FIELDS = np.dtype(
     [
@@ -65,7 +62,7 @@ class Sources(NamedTuple):
     def of(cls, image: np.ndarray, fitter: BlendFitter) -> Self:
         """Begin without sources."""
         cells = np.full([int(side / (LINK * fitter.width)) + 1 for side in image.shape], -1)
-        side = fitter.profile.stamp.shape[1]
+        side = fitter.stamp.waves.shape[1]
         stamps = np.zeros((0, side, side), np.float32)
         return cls(fitter, pad(image, fitter), cells, np.zeros(0, SOURCE), stamps, np.zeros(1, int))
 
@@ -95,9 +92,8 @@ class Sources(NamedTuple):
 
     def redraw(self, index: int, parameters: np.ndarray) -> None:
         """Change what `without` takes out for a source. The search cannot go on after this."""
-        profile = self.fitter.profile
         self.rows["parameters"][index] = parameters
-        self.stamps[index] = parameters[FLUX] * unit_stamp(profile.table, profile.stamp, parameters)
+        self.stamps[index] = parameters[FLUX] * unit_stamp(self.fitter.stamp, parameters)
 
 
 def pad(image: np.ndarray, fitter: BlendFitter) -> np.ndarray:
@@ -175,8 +171,7 @@ def _paint(sources: Sources, index: int, sign: float) -> None:
 def insert(sources: Sources, index: int) -> None:
     """File a source, and take its light out of the image."""
     source, kept = sources.rows[index], sources.stamps[index].ravel()
-    profile = sources.fitter.profile
-    stamp = unit_stamp(profile.table, profile.stamp, source.parameters).ravel()
+    stamp = unit_stamp(sources.fitter.stamp, source.parameters).ravel()
     for n in range(len(stamp)):
         kept[n] = source.parameters[FLUX] * stamp[n]
     _paint(sources, index, -1.0)
