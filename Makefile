@@ -1,6 +1,7 @@
 BIN := .venv/bin
 READY := .venv/ready
 OLDEST := .venv/oldest
+OLD_PROTOBUF := .venv/old-protobuf
 STACK ?= 2025.8
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
@@ -14,9 +15,10 @@ demo: $(READY)
 		-p pipelines/native.yaml --register-dataset-types
 	$(BIN)/imagemm compare demo/repo -o demo
 
-test: $(READY) $(OLDEST)
+test: $(READY) $(OLDEST) $(OLD_PROTOBUF)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -n 2 --dist loadfile -m oldest
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadfile -m bounds
 
 # The pip environment serves the remote Butler, and is what the results with afw are compared with.
 test-stack: stack $(READY)
@@ -44,6 +46,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.speed
 	.ci/stack $(STACK) python -m benchmarks.stack
 	.ci/stack $(STACK) python -m benchmarks.stack.speed
+	.ci/stack $(STACK) python -m benchmarks.stack.decam
 	.ci/stack $(STACK) python -m benchmarks.supernovae
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmark]'
 	$(BIN)/python -m benchmarks.against_starred
@@ -56,6 +59,8 @@ $(READY): pyproject.toml constraints.txt
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
 
-$(OLDEST): constraints-oldest.txt $(READY)
+$(OLDEST): constraints-oldest.txt
+$(OLD_PROTOBUF): constraints-platform.txt
+$(OLDEST) $(OLD_PROTOBUF): $(READY)
 	rm -rf $@
-	$(BIN)/python -m pip install --quiet --no-deps --target $@ --requirement $<
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ --requirement $(filter %.txt,$^)
