@@ -28,12 +28,13 @@ class Cost(NamedTuple):
     megabytes: float
 
 
-def cost(*command: Any, one_core: bool = False, cwd: Path | None = None) -> Cost:
-    """Run a command, which must succeed."""
+def cost(*command: Any, one_core: bool = False, cwd: Path | None = None, **variables: Any) -> Cost:
+    """Run a command, which must succeed, with some more variables in its environment."""
     start = time.perf_counter()
     arguments = [sys.executable, "-c", _PROBE, str(int(one_core)), *map(str, command)]
     # Users' installations have bytecode.
     environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+    environment |= {key: str(value) for key, value in variables.items()}
     result = subprocess.run(arguments, capture_output=True, text=True, cwd=cwd, env=environment)
     if result.returncode:
         raise RuntimeError(result.stderr[-2000:])

@@ -1,23 +1,22 @@
 """What was written against a release, and by it, keeps working. The release is run from git."""
 
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from lsst.daf.butler import Butler
 
+from benchmarks import releases
 from benchmarks.real_data import tan_header, write_list
 from lsst.imagemm import InputError
 
-from .helpers import ENVIRONMENT, ROOT, imagemm, moffat, needs_images, run_task, shell
+from .helpers import ENVIRONMENT, imagemm, moffat, needs_images, run_task, shell
 
-FIRST, LATEST = "109d3b2", "9b43ce1"
+RELEASES = "109d3b2", "9b43ce1", "ddc8f24"
 
 # The releases themselves could not be imported without it.
 pytestmark = needs_images
@@ -29,7 +28,8 @@ import lsst.imagemm as package
 from lsst.imagemm.cli.main import cli
 
 found = [f"name {name}" for name in package.__all__]
-for function in package.restore, package.ImageMMTask.run, package.CompareImageMMTask.run:
+later = [getattr(package, name) for name in ("restore_bands", "restore_cutout") if name in package.__all__]
+for function in package.restore, package.ImageMMTask.run, package.CompareImageMMTask.run, *later:
     for index, p in enumerate(inspect.signature(function).parameters.values()):
         place = index if p.kind == p.POSITIONAL_OR_KEYWORD else p.kind.name
         found.append(f"argument {function.__qualname__} {p.name} {place} {p.default!r}")
@@ -55,15 +55,15 @@ print(json.dumps(found))
 @pytest.fixture(scope="module")
 def release(request, tmp_path_factory):
     """Return a function that runs Python with the release in place of this checkout."""
-    archive = subprocess.run(["git", "-C", ROOT, "archive", request.param], capture_output=True)
-    if archive.returncode:
+    folder = tmp_path_factory.mktemp("release")
+    try:
+        path = releases.unpack(request.param, folder)
+    except subprocess.CalledProcessError:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(
             f"needs the git history, back to {request.param}"
         )
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    environment = {**ENVIRONMENT, "PYTHONPATH": str(folder / "python")}
+    # Each release compiles its loops anew, which is quicker without optimising them.
+    environment = {**ENVIRONMENT, "PYTHONPATH": str(path), "NUMBA_OPT": "0"}
 
     def python(*arguments, **options):
         return shell(sys.executable, *arguments, env=environment, **options).stdout
@@ -72,7 +72,7 @@ def release(request, tmp_path_factory):
     return python
 
 
-@pytest.mark.parametrize("release", [FIRST, LATEST], indirect=True)
+@pytest.mark.parametrize("release", RELEASES, indirect=True)
 def test_a_program_for_the_release_finds_all_that_it_used(release, data, tmp_path):
     np.savez(tmp_path / "data.npz", *data)
     then = json.loads(release("-c", SURFACE, "then", cwd=tmp_path))
@@ -83,7 +83,7 @@ def test_a_program_for_the_release_finds_all_that_it_used(release, data, tmp_pat
     assert now["restored"].sum() == pytest.approx(then["restored"].sum(), rel=0.01)
 
 
-@pytest.mark.parametrize("release", [FIRST, LATEST], indirect=True)
+@pytest.mark.parametrize("release", RELEASES, indirect=True)
 def test_what_the_release_stored_opens_whole(release, tmp_path, request):
     rng, rows = np.random.default_rng(1), []
     for number in range(3):
@@ -114,7 +114,7 @@ def test_what_the_release_stored_opens_whole(release, tmp_path, request):
             np.testing.assert_array_equal(stored[f"deepCoadd_{name}"][0].image.array, hdus[0].data)
             np.testing.assert_array_equal(stored[f"deepCoadd_{name}"][0].variance.array, hdus[1].data)
     imagemm("compare", out / "repo", "-o", tmp_path / "report")
-    has_points = request.node.callspec.params["release"] == LATEST
+    has_points = request.node.callspec.params["release"] != RELEASES[0]
     assert ("No points were fitted" in (tmp_path / "report/report_0_0_r.html").read_text()) != has_points
     if has_points:
         assert stored["deepCoadd_latent_points"][0]["flux"][0] == pytest.approx(1e4, rel=0.02)

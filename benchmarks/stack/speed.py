@@ -24,10 +24,10 @@ from .pipeline import SUMMARIES, coadd_tasks
 from .repository import INPUTS, add_sky_map, exposure_of, make_repository, sky_wcs
 
 
-def _calexps(size: int, visits: int) -> Iterator[Any]:
+def _calexps(size: int, visits: int, field: frames.Field) -> Iterator[Any]:
     """Yield the visits of the benchmark against SWarp, turned against the sky map."""
     for visit in range(1, visits + 1):
-        frame = frames.expose(side := frames.covering(size), visit)
+        frame = frames.expose(side := frames.covering(size), visit, field)
         frame.header.update(
             {key: value for key, value in tan_header(side, frames.TURN).items() if "CD" in key}
         )
@@ -70,10 +70,13 @@ def _jobs() -> dict[str, dict[str, Any]]:
     }
 
 
-def main(directory: Path, size: int, visits: int) -> None:
+def main(directory: Path, size: int, visits: int, field: str) -> None:
     """Run each job through ``pipetask`` on one core, and print what it cost."""
     butler = make_repository(
-        repo := directory / "repo", _calexps(size, visits), "simulated", summary_name=SUMMARIES
+        repo := directory / "repo",
+        _calexps(size, visits, frames.FIELDS[field]),
+        "simulated",
+        summary_name=SUMMARIES,
     )
     add_sky_map(butler, 10.0, -30.0, size, 0.2)
     os.environ["IMAGEMM_DIR"], inputs, spent = str(resource_dir()), [INPUTS, "skymaps"], {}
@@ -87,7 +90,7 @@ def main(directory: Path, size: int, visits: int) -> None:
     spent["direct warps and their mean"] = spent["direct warps"] + spent["their mean"]
     spent["the whole deepCoadd"] = spent["direct warps"] + spent["PSF-matched warps and deepCoadd"]
     print_table(
-        f"{visits} calexps onto a turned {size}^2 patch",
+        f"{visits} calexps of a {field} field onto a turned {size}^2 patch",
         ["", "CPU seconds", "ImageMM's over that"],
         [[name, seconds, spent["ImageMM"] / seconds] for name, seconds in spent.items()],
     )
@@ -97,6 +100,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=2000)
     parser.add_argument("--visits", type=int, default=33)
+    parser.add_argument("--field", choices=frames.FIELDS, help="the default is each")
     given = parser.parse_args()
-    with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary), given.size, given.visits)
+    for name in [given.field] if given.field else frames.FIELDS:
+        with tempfile.TemporaryDirectory() as temporary:
+            main(Path(temporary), given.size, given.visits, name)
