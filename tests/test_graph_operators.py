@@ -111,14 +111,16 @@ def test_a_pass_has_the_loss_its_gradient_and_the_robust_weights(loss, frames, s
     latent = rng.random(likelihood.convolution.grid_shape)
     found = likelihood.evaluate(upload(latent), loss)
 
+    sharpness = sum(np.square(np.diff(stamps, 2, axis)).sum((1, 2)) for axis in (1, 2))
+    stiffening = np.tensordot(sharpness / sharpness.mean(), weights, 1) / weights.sum(axis=0).clip(1e-30)
     weights = weights / (1 + weights.sum(axis=0) * likelihood.psf_variance)
     residuals = images - [scipy.ndimage.convolve(latent, stamp, mode="wrap")[:9, :21] for stamp in stamps]
     rho, robust = LOSSES[loss](2 * np.sqrt(1 + weights * tolerance), residuals * np.sqrt(weights))
     weights = np.pad(weights * robust, [(0, 0), (0, len(latent) - 9), (0, latent.shape[1] - 21)])
     pulls = weights * np.pad(residuals, [(0, 0), (0, len(latent) - 9), (0, latent.shape[1] - 21)])
     descent = sum(scipy.ndimage.correlate(*pair, mode="wrap") for pair in zip(pulls, stamps, strict=True))
-    sharpness = sum(np.square(np.diff(stamps, 2, axis)).sum((1, 2)) for axis in (1, 2))
-    summed = np.maximum(weights.sum(axis=0), np.tensordot(sharpness / sharpness.mean(), weights, 1))
+    summed = weights.sum(axis=0)
+    summed[:9, :21] *= np.maximum(stiffening, 1)
     assert found.loss == pytest.approx(rho.sum(), rel=1e-5)
     np.testing.assert_allclose(found.descent, descent, atol=1e-5 * np.abs(descent).max())
     np.testing.assert_allclose(found.weight, summed, atol=1e-5)

@@ -1,5 +1,6 @@
 """``imagemm run``: from files to files, through a repository of its own."""
 
+import gc
 import importlib
 import os
 from collections.abc import Mapping
@@ -40,6 +41,8 @@ def _pipeline(settings: Mapping[str, Any], together: bool) -> tuple[Pipeline, Im
 def _import_the_rest() -> None:
     for module in ("..core.fit.solution", "..core.fit.calibrate", "..inputs.piff_models", ".export"):
         importlib.import_module(module, __package__)
+    # These objects live to the end, and the first collection would take a third of a second over them.
+    gc.freeze()
 
 
 def run(job: Job, cores: int) -> dict[str, tuple[Path, Verdict]]:

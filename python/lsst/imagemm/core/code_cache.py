@@ -24,6 +24,7 @@ import numpy as np
 from numba.core import caching, compiler, serialize
 
 _LOG = logging.getLogger("lsst.imagemm")
+_SETTINGS: Any = numba.config
 _PACKAGE = Path(__file__).parents[1]
 _NAME = "imagemm-compiled"
 _KEPT_SECONDS = 30 * 86400
@@ -49,8 +50,8 @@ _IMPORTED_SOURCES = _sources()
 
 def _places() -> Iterator[Path]:
     """Yield where code may be kept, from the most preferred."""
-    if numba.config.CACHE_DIR:
-        yield Path(numba.config.CACHE_DIR, _NAME)
+    if _SETTINGS.CACHE_DIR:
+        yield Path(_SETTINGS.CACHE_DIR, _NAME)
         return
     yield _PACKAGE / "__pycache__" / _NAME
     # Without a home, the tilde stays as it is.
@@ -61,7 +62,7 @@ def _places() -> Iterator[Path]:
 def _version(context: Any) -> str:
     """Return the name of the folder for this source, these libraries and this type of CPU."""
     libraries = sys.version, numba.__version__, np.__version__
-    settings = numba.config.BOUNDSCHECK, numba.config.OPT
+    settings = _SETTINGS.BOUNDSCHECK, _SETTINGS.OPT
     return _digest(_IMPORTED_SOURCES, libraries, settings, context.codegen().magic_tuple())
 
 

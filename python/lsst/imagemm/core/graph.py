@@ -20,6 +20,11 @@ TRACES: dict[tuple[Any, ...], Callable[[list[Any]], Any]] = {}
 
 _TRACING = threading.Lock()
 
+_AS_WRITTEN = tf.compat.v1.ConfigProto(
+    graph_options={"rewrite_options": {"disable_meta_optimizer": True}}
+).SerializeToString()
+"""TensorFlow's optimiser takes a second over these graphs, and makes them no faster."""
+
 _OUT_OF_MEMORY = "Dst tensor is not initialized", "Failed to create cuFFT"
 """A copy to a GPU and the plan of an FFT report a full memory as internal errors, in these words."""
 
@@ -124,5 +129,5 @@ def _in_calling_thread(function: Any) -> Callable[[list[Any]], Any]:
     kinds = [tensor.dtype for tensor in traced.outputs]
     layout = traced.structured_outputs
     return lambda tensors: _with_tensors(
-        layout, tf.raw_ops.PartitionedCall(args=tensors, Tout=kinds, f=traced)
+        layout, tf.raw_ops.PartitionedCall(args=tensors, Tout=kinds, f=traced, config_proto=_AS_WRITTEN)
     )

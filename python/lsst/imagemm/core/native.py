@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numba.extending
 
+from . import collector
 from .code_cache import CodeCache
 
 _OPTIONS: dict[str, Any] = {
@@ -21,9 +22,11 @@ _OPTIONS: dict[str, Any] = {
 
 def native(function: Callable[..., Any]) -> Any:
     """Compile a function on its first use, and keep the code. Sums may be reordered; NaN stays NaN."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    if numba.extending.is_jitted(compiled):
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    if compiled is not function:
         compiled._cache = CodeCache(function)
+        # Compiling makes so many objects that the collector would go through all of TensorFlow many times.
+        compiled.compile = collector.paused()(compiled.compile)
     return compiled
 
 

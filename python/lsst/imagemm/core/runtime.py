@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import MissingPackageError
+from . import collector
 
 _LOG = logging.getLogger(__name__)
 _STARTED_IN: set[int] = set()
@@ -23,7 +24,8 @@ def load_tensorflow() -> Any:
     # Without a pool, every large temporary is paged in anew, which doubles the time.
     os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
     try:
-        import tensorflow
+        with collector.paused():
+            import tensorflow
     except Exception as error:  # Each version of protobuf refuses in its own way.
         if "protobuf" not in str(error).lower() or "google.protobuf" not in sys.modules:
             raise

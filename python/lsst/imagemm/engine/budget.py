@@ -5,7 +5,6 @@ import logging
 import math
 from collections.abc import Sequence
 
-from ..core.model.schedule import CHUNK_PIXELS
 from ..errors import InputError
 from ..options import SolverOptions
 from ..patch_options import PatchOptions
@@ -24,8 +23,8 @@ _PER_PATCH_PIXEL = 14
 _PER_TILE_PIXEL = 260
 _PER_DETECTOR_PIXEL = 30
 _PER_CACHED_PIXEL = 24
-_PER_CHUNK_PIXEL = 30
-_PER_CHUNK_PHASE = 6
+_PER_THREAD = 90 * MEGABYTE
+_PER_PHASE = 18 * MEGABYTE
 _PER_FRAME = 60e3
 _DETECTOR_PIXELS = 4096 * 4176
 
@@ -40,8 +39,8 @@ def _memory_needed(
         * patch
         * (_PER_PATCH_PIXEL + (_PER_LATENT_PIXEL + _PER_HALVES_PIXEL * options.halves) * factor**2)
     )
-    solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME + CHUNK_PIXELS * _PER_CHUNK_PHASE) * factor**2
-    solving += CACHED_PIXELS * _PER_CACHED_PIXEL + CHUNK_PIXELS * _PER_CHUNK_PIXEL
+    solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME + _PER_PHASE) * factor**2
+    solving += CACHED_PIXELS * _PER_CACHED_PIXEL + _PER_THREAD
     # The other bands' frames wait meanwhile, each with its draft.
     solving += sum(
         min(n * tile, CACHED_PIXELS) * _PER_CACHED_PIXEL + tile * _PER_TILE_PIXEL for n in sorted(bands)[:-1]

@@ -18,6 +18,9 @@ from .environment import have_afw, require_images
 from .fits import is_images_archive
 from .selection import SummaryRow
 
+_TREE_CLASSES: set[type] = set()
+"""Pydantic builds these anew for each file, unless something holds on to them."""
+
 
 def _needed(file: DatasetFile | None) -> DatasetFile:
     if file is None:
@@ -69,6 +72,7 @@ def _open_archive(handle: Any, file: DatasetFile | None, storage_class: str) -> 
         return
     # The Butler cannot read a Piff PSF as a component twice, and would reopen the file for each.
     with open_archive(file.path) as reader:
+        _TREE_CLASSES.add(type(reader.get_tree()))
         detector = lsst_images.from_components(lsst_images.components_in(reader), is_visit)
         whole = detector.box
         if file.path.endswith(".fits") and (read := gzip_tiles.reader(file.path)):

@@ -38,7 +38,7 @@ def latent_image(root: Tensor, points: Points, likelihood: Likelihood, options: 
 def _latent_image(
     root: Tensor,
     taps: Tensor,
-    shape: tuple[Tensor, Tensor],
+    shape: tuple[Tensor, ...],
     corners: Tensor,
     along_y: Tensor,
     along_x: Tensor,

@@ -43,8 +43,6 @@ class _Chunk(NamedTuple):
     transfer: Tensor
     images: Pairs
     weights: Pairs
-    sharpness: Pairs
-    """Of each frame's PSF, over that of the mean."""
 
 
 class _Allowance(NamedTuple):
@@ -63,8 +61,7 @@ class _Sums(NamedTuple):
 
     loss: Tensor
     projection: Tensor | None
-    weights: tuple[Tensor, Tensor] | None
-    """Plain, and times the frames' sharpness."""
+    weight: Tensor | None
 
 
 class Likelihood:
@@ -101,7 +98,6 @@ class Likelihood:
         self._transfers = self._cache(factor**2)
         self._images = self._cache()
         self._weights = self._cache()
-        self._sharpness = self._cache(0)
         self._predictions = _Predictions(self._cache())
 
     def given(self, points: Points, tolerance: np.ndarray, stars: Points | None = None) -> Self:
@@ -157,21 +153,18 @@ class Likelihood:
         predictions = self._predictions.of(latent)
 
         def add(sums: _Sums, chunk: slice) -> _Sums:
-            sharpness = self._sharpness.get(chunk, self._paired_sharpness)
-            frames = _Chunk(self.transfer(chunk), self.images(chunk), self.weights(chunk), sharpness)
+            frames = _Chunk(self.transfer(chunk), self.images(chunk), self.weights(chunk))
             sums, predicted = _add_chunk(sums, frames, spectra, allowance, loss)
             if not descends:
                 predictions.get(chunk, lambda _: predicted)
             return sums
 
-        none = _no_sums(spectra, allowance)
-        zeros = _Sums(none.loss, none.projection if descends else None, None)
-        sums = self.fold(add, none if descends and weighs else zeros)
+        sums = self.fold(add, _no_sums(spectra, allowance, bool(descends), bool(descends and weighs)))
         return Evaluation(
             latent,
             float(download(sums.loss)),
             None if sums.projection is None else synthesise(sums.projection, factor),
-            None if sums.weights is None else _summed_weight(*sums.weights, factor),
+            None if sums.weight is None else _on_latent_grid(sums.weight, self._stiffening, factor),
         )
 
     def residuals(
@@ -194,9 +187,7 @@ class Likelihood:
 
     def _cache(self, planes: int = 1) -> ChunkCache:
         """Return an empty cache for so many planes of the periodic grid for each frame."""
-        return ChunkCache(
-            self._schedule.cached_pixels // max(planes * int(np.prod(self.convolution.period)), 1)
-        )
+        return ChunkCache(self._schedule.cached_pixels // (planes * int(np.prod(self.convolution.period))))
 
     def _less_own_light(self, chunk: slice) -> Pairs:
         images = self.convolution.padded(self.data.image(chunk))
@@ -217,13 +208,17 @@ class Likelihood:
         )
 
     @functools.cached_property
-    def _relative_sharpness(self) -> np.ndarray:
-        stamps = self.data.psf.stamps
-        sharpness = sum(np.square(np.diff(stamps, 2, axis=axis)).sum(axis=(1, 2)) for axis in (1, 2)) + 1e-12
-        return sharpness / np.average(sharpness, weights=self.data.levels)
-
-    def _paired_sharpness(self, chunk: slice) -> Pairs:
-        return self.convolution.in_pairs(self._relative_sharpness[chunk, None, None])
+    def _stiffening(self) -> Tensor:
+        """Where only the sharpest frames have data, their curvature exceeds the average's by this factor."""
+        data = self.data
+        sharpness = (
+            sum(np.square(np.diff(data.psf.stamps, 2, axis)).sum(axis=(1, 2)) for axis in (1, 2)) + 1e-12
+        )
+        sharp = np.zeros(data.shape, np.float32)
+        for frame, relative in enumerate(sharpness / np.average(sharpness, weights=data.levels)):
+            sharp += np.float32(relative) * data.weight(frame)
+        np.divide(sharp, data.coverage[1], out=sharp, where=sharp > 0)
+        return self.device.upload(self.convolution.padded(np.maximum(sharp, 1)))
 
 
 class _Predictions:
@@ -242,9 +237,10 @@ class _Predictions:
 
 
 @graph
-def _no_sums(spectra: Tensor, allowance: _Allowance) -> _Sums:
-    blank = tf.zeros_like(allowance.weight_share)
-    return _Sums(tf.zeros([], tf.float64), tf.zeros_like(spectra), (blank, blank))
+def _no_sums(spectra: Tensor, allowance: _Allowance, descends: bool, weighs: bool) -> _Sums:
+    projection = tf.zeros_like(spectra) if descends else None
+    weight = tf.zeros_like(allowance.weight_share) if weighs else None
+    return _Sums(tf.zeros([], tf.float64), projection, weight)
 
 
 @graph
@@ -252,9 +248,10 @@ def _add_chunk(
     sums: _Sums, chunk: _Chunk, spectra: Tensor, allowance: _Allowance, loss: str
 ) -> tuple[_Sums, Pairs]:
     """Return the sums with some more frames, and the prediction of those."""
-    total, projection, weights = sums
+    total, projection, _ = sums
     predicted = predict(chunk.transfer, spectra)
     pulls = []
+    weights = []
     for half in (0, 1):
         residual = chunk.images[half] - predicted[half]
         weight = chunk.weights[half] * allowance.weight_share
@@ -263,19 +260,16 @@ def _add_chunk(
         value, robust = robust_loss(loss, pull * residual, allowance.limit + weight * allowance.widening)
         total += value
         pulls.append(pull * robust)
-        if weights is not None:
-            weight *= robust
-            plain = weights[0] + tf.reduce_sum(weight, axis=0)
-            weights = plain, weights[1] + tf.reduce_sum(weight * chunk.sharpness[half], axis=0)
+        weights.append(tf.reduce_sum(weight * robust, axis=0))
     if projection is not None:
         projection += back_project(chunk.transfer, (pulls[0], pulls[1]))
-    return _Sums(total, projection, weights), predicted
+    summed = None if sums.weight is None else tf.add_n([sums.weight, *weights])
+    return _Sums(total, projection, summed), predicted
 
 
 @graph
-def _summed_weight(plain: Tensor, sharp: Tensor, factor: Tensor) -> Tensor:
-    # Where only the sharpest frames have data, their curvature exceeds the average's.
-    return replicated(tf.maximum(plain, sharp), factor)
+def _on_latent_grid(weight: Tensor, stiffening: Tensor, factor: Tensor) -> Tensor:
+    return replicated(weight * stiffening, factor)
 
 
 @graph

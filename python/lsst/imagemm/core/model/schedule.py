@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from .. import collector
 
-CHUNK_PIXELS = 400_000
+_CHUNK_PIXELS = 400_000
 """Frames are taken about this many pixels at a time, so that the temporaries stay in a CPU's cache."""
 
 _GPU_CHUNK_PIXELS = 16_000_000
@@ -24,7 +24,7 @@ class Schedule:
     cached_pixels: int = 100_000_000
     """How many pixels of data, and of transfer functions, may stay ready between passes."""
 
-    chunk_pixels: int = CHUNK_PIXELS
+    chunk_pixels: int = _CHUNK_PIXELS
     """How many pixels a thread takes at a time."""
 
     device: str = "auto"

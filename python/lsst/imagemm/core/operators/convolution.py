@@ -115,6 +115,12 @@ def _polyphase(kernels: np.ndarray, factor: int, reach: int) -> np.ndarray:
 
 @graph
 def _transformed(taps: Pairs, period: tuple[Tensor, Tensor]) -> Tensor:
-    side = tf.shape(taps[0])[-1]
-    padded = tf.pad(tf.complex(*taps), [[0, 0], [0, 0], [0, period[0] - side], [0, period[1] - side]])
-    return tf.signal.ifft2d(tf.roll(padded, [-(side // 2)] * 2, [2, 3]))
+    """Transform small kernels one axis at a time, which spares the first the grid's many blank lines."""
+    spectra = tf.complex(*taps)
+    for length in period:
+        lines = tf.transpose(spectra, [0, 1, 3, 2])
+        *others, side = tf.unstack(tf.shape(lines), 4)
+        before, after = tf.split(lines, [side // 2, side - side // 2], axis=3, num=2)
+        blank = tf.zeros([*others, length - side], tf.complex64)
+        spectra = tf.signal.ifft(tf.concat([after, blank, before], 3))
+    return spectra

@@ -28,10 +28,14 @@ def refine(psfs: np.ndarray, factor: int, sigma: float, device: Device | None = 
     if factor == 1 and sigma == 0:
         return psfs
     side = psfs.shape[-1]
-    frequency = scipy.fft.fftfreq(side + 12)
     reach = factor * (side // 2) + factor // 2
-    to_waves = np.exp(-2j * np.pi * np.outer(frequency, np.arange(side) - side // 2))
-    to_pixels = np.exp(2j * np.pi * np.outer(np.arange(-reach, reach + 1) / factor, frequency))
+    # A blur that is even along each axis acts on each cosine and each sine alone.
+    half = scipy.fft.rfftfreq(side + 12)
+    frequency = np.append(half, half[1:])
+    phase = np.pi / 2 * (np.arange(len(frequency)) >= len(half))
+    to_waves = np.cos(2 * np.pi * np.outer(np.arange(side) - side // 2, frequency) - phase).T
+    to_pixels = np.cos(2 * np.pi * np.outer(np.arange(-reach, reach + 1) / factor, frequency) - phase)
+    to_pixels *= np.where(frequency > 0, 2, 1)
     pooling = np.sinc(frequency) / np.sinc(frequency / factor)
     blur = pooling * np.exp(-2 * (np.pi * sigma * frequency / factor) ** 2)
     stamps = (device or Device.chosen("cpu")).upload(psfs, np.float64)
@@ -43,8 +47,7 @@ def _deblurred(psfs: Tensor, blur: Tensor, to_waves: Tensor, to_pixels: Tensor) 
     """Divide stamps by a blur along both axes, with damping, and keep their sums."""
     transfer = tf.expand_dims(blur, 1) * blur
     inverse = transfer / (tf.square(transfer) + DAMPING * tf.square(1 - transfer))
-    spectra = _on_both_axes(to_waves, tf.cast(psfs, tf.complex128)) * tf.cast(inverse, tf.complex128)
-    kernels = tf.math.real(_on_both_axes(to_pixels, spectra))
+    kernels = _on_both_axes(to_pixels, _on_both_axes(to_waves, psfs) * inverse)
     given, found = (tf.reduce_sum(stamps, [1, 2], keepdims=True) for stamps in (psfs, kernels))
     return tf.cast(kernels * (given / found), tf.float32)
 

@@ -6,7 +6,7 @@ from ..graph import Tensor, graph, tf
 
 
 @graph
-def square_pixels(corners: Tensor, side: Tensor, shape: tuple[Tensor, Tensor]) -> Tensor:
+def square_pixels(corners: Tensor, side: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
     """Return the flat indices of the squares that start at some rows of x and y, as (square, y, x).
 
     They are 64-bit integers, like the corners, since TensorFlow keeps shorter ones off a GPU.

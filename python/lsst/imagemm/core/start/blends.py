@@ -120,7 +120,7 @@ class Window(NamedTuple):
     """Of the best pixel."""
 
 
-@inlined
+@inner
 def weighed(blobs: np.ndarray, data: np.ndarray, weight: np.ndarray) -> Window:
     """Prepare some pixels for any number of fits, given a fitter's blobs."""
     root = np.empty(len(weight))
