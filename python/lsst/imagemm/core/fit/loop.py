@@ -6,7 +6,7 @@ from ...options import SolverOptions
 from ..device import download
 from ..graph import Tensor
 from ..model.likelihood import Likelihood
-from ..model.objective import Unknowns
+from ..model.objective import Sky, Unknowns
 from ..model.observations import Observations
 from ..model.points import Points, draw
 from ..model.prior import Template
@@ -174,6 +174,5 @@ def _started(draft: Draft, start: Start, options: SolverOptions) -> Draft:
         return draft
     data, convolution = draft.likelihood.data, draft.likelihood.convolution
     field = start - draw(draft.sky.points, data.shape, options.factor, options.width)
-    return draft.with_sky(
-        draft.sky._replace(smooth=first_latent(data, convolution, options, field, field)), options
-    )
+    smooth = first_latent(data, convolution, options, field, field)
+    return draft.with_sky(Sky(smooth, draft.sky.points, None), options)
