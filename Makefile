@@ -5,7 +5,7 @@ OLD_PROTOBUF := .venv/old-protobuf
 STACK ?= 2025.8
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-stack stack lint doc benchmark pictures
+.PHONY: demo test test-oldest test-bounds test-stack stack lint doc benchmark pictures
 
 demo: $(READY)
 	rm -rf demo
@@ -15,10 +15,16 @@ demo: $(READY)
 		-p pipelines/native.yaml --register-dataset-types
 	$(BIN)/imagemm compare demo/repo -o demo
 
-test: $(READY) $(OLDEST) $(OLD_PROTOBUF)
+test: $(READY) $(OLD_PROTOBUF)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
-	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -n 2 --dist loadfile -m oldest
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -n 2 --dist loadfile -m bounds
+	$(MAKE) -j 2 --output-sync test-oldest test-bounds
+
+# Each of these compiles code of its own, which two workers would both do.
+test-oldest: $(OLDEST)
+	PYTHONPATH=$(CURDIR)/$(OLDEST) $(BIN)/pytest -m oldest
+
+test-bounds: $(READY)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -m bounds
 
 # The pip environment serves the remote Butler, and is what the results with afw are compared with.
 test-stack: stack $(READY)

@@ -47,6 +47,11 @@ def pytest_report_header():
     return lines + [f"left out, for want of lsst.images: {', '.join(collect_ignore)}"] * bool(collect_ignore)
 
 
+def pytest_collection_modifyitems(items):
+    """Begin with the longest file, or one worker would end with it while the other stood idle."""
+    items.sort(key=lambda item: item.path.name != "test_releases.py")
+
+
 def pytest_sessionstart():
     if os.environ.get("SETUP_IMAGEMM") and not have_afw():
         raise pytest.UsageError("eups has set ImageMM up, but lsst.afw cannot be imported.")
