@@ -43,6 +43,15 @@ def test_smoothing_is_scipys(sigma, ours, theirs):
         np.testing.assert_allclose(filters.smoothed(image, sigma, ours), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("rows", [1, 5, 6, 14])
+def test_products_of_small_matrices(rows):
+    rng = np.random.default_rng(rows)
+    first = rng.normal(size=(rows, 48))
+    second = rng.normal(size=(7, 48))
+    np.testing.assert_allclose(least_squares.products(first, second), first @ second.T, atol=1e-12)
+    np.testing.assert_allclose(least_squares.products(first, first), first @ first.T, atol=1e-12)
+
+
 @pytest.mark.parametrize("count", [1, 2, 9, 40])
 def test_medians_and_quantiles_are_numpys(count):
     values, weights = np.random.default_rng(count).random((2, count, 3, 5))
