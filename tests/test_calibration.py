@@ -6,13 +6,15 @@ import scipy.ndimage
 
 from benchmarks.point_scenes import Field, disk, lattice, star
 from benchmarks.quality import resized_psfs
-from lsst.imagemm import restore
+from lsst.imagemm import restore, restore_bands
 from lsst.imagemm.core.fit.calibrate import calibrate
 from lsst.imagemm.core.model.calibration import Piece
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.options import SolverOptions
 from lsst.imagemm.simulation.scene import counts
+
+from .helpers import measure
 
 PLACES = np.random.default_rng(21).uniform(-6, 6, (9, 2)) + lattice(120, 40, np.random.default_rng(21))
 
@@ -71,6 +73,43 @@ def test_cloud_is_neither_variability_nor_a_loss_of_flux(data, scales):
     assert_nine_steady_stars(result)
     np.testing.assert_allclose(result.frames["flux_scale"], scales, rtol=0.02)
     assert np.abs(result.frames["sky"] / scales).max() < 0.03
+
+
+def test_turned_frames_are_brought_into_line_with_the_others():
+    angles = np.radians([0, 0, 0, 0, 0.7, -0.4])
+    middle = 59.5 + 59.5j
+    frames = []
+    for number, angle in enumerate(angles):
+        places = (PLACES @ [1, 1j] - middle) * np.exp(1j * angle) + middle
+        sources = [star(z.real, z.imag, 18.5) for z in places[1:]] + [
+            disk(places[0].real, places[0].imag, 18, 0.6)
+        ]
+        frames.append(Field(sources, 120).observe(1, np.random.default_rng(number)))
+    images, variances, psfs, _ = map(np.concatenate, zip(*frames, strict=True))
+    result = restore(images, variances, psfs)
+    assert len(result.points) == 8 and not (result.points["variable"] | result.points["moving"]).any()
+    np.testing.assert_allclose(np.sort(result.points["x"]), np.sort(PLACES[1:, 0]), atol=0.04)
+    np.testing.assert_allclose(result.frames["dy_dx"], 60 * angles, atol=0.04)
+    np.testing.assert_allclose(result.frames["dx_dy"], -60 * angles, atol=0.04)
+    # The model is of the frame as it was given, with its galaxy in a corner.
+    on_sources = images[4] > 3 * np.sqrt(variances[4])
+    assert np.mean(((images[4] - result.model(4)) ** 2 / variances[4])[on_sources]) < 1.5
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.4, 3.0])
+def test_a_band_that_lies_off_the_others_is_aligned_with_them(shift):
+    def band(offset, seed):
+        sources = [star(x + offset, y, 19) for x, y in PLACES[1:]] + [
+            disk(PLACES[0, 0] + offset, PLACES[0, 1], 19, 0.6)
+        ]
+        return Field(sources, 120).observe(3, np.random.default_rng(seed))
+
+    results = restore_bands({"g": band(shift, 1), "r": band(0, 2), "i": band(0, 3)})
+    centres = [measure(result.latent, *PLACES[0], 12)[1:] for result in results.values()]
+    np.testing.assert_allclose(centres, [PLACES[0]] * 3, atol=0.1)
+    np.testing.assert_allclose(np.sort(results["g"].points["x"]), np.sort(PLACES[1:, 0]), atol=0.05)
+    np.testing.assert_allclose(results["g"].frames["dx"], shift, atol=0.05)
+    assert results["r"].verdict.trusted and results["g"].verdict.trusted == (shift < 1)
 
 
 def test_psfs_are_corrected_from_the_stars(data):

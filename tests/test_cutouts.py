@@ -15,7 +15,7 @@ from astropy.wcs import WCS
 from lsst.imagemm import InputError, restore_cutout
 
 from .butler_server import SIGNATURE, TOKEN, TOKEN_VARIABLE, serving
-from .helpers import ENVIRONMENT, ROOT, imagemm, measure, needs_images, open_butler, shell
+from .helpers import ENVIRONMENT, ROOT, imagemm, measure, moffat, needs_images, open_butler, shell
 from .repositories import INPUTS, lsstcam_repo, sky, star_frame
 
 SIZE, FLUX = 1400, 2e4
@@ -105,12 +105,24 @@ def test_both_halves_find_the_star_and_nothing_else(cutout):
 
 
 @pytest.mark.oldest
+def test_it_predicts_each_visit_and_knows_its_psf(cutout):
+    x, y = map(float, cutout.coadd_wcs.world_to_pixel(sky(SIZE, *TARGET)))
+    for number, visit in enumerate(cutout.visits["visit"]):
+        truth = FLUX * moffat(cutout.coadd.shape, x, y, FWHMS[visit])
+        np.testing.assert_allclose(cutout.model(number), truth, atol=0.02 * truth.max())
+        assert cutout.frame_psf(number, x, y).max() == pytest.approx(
+            moffat((1, 1), 0, 0, FWHMS[visit]).max(), rel=0.02
+        )
+    assert np.square(cutout.coadd_psf).sum() == pytest.approx(np.square(cutout.coadd / FLUX).sum(), rel=0.03)
+    assert cutout.smooth.sum() < 0.005 * FLUX
+
+
 def test_it_shows_itself_and_is_written_whole(cutout, tmp_path):
     assert [axes.get_title() for axes in cutout.plot().axes][:3] == ["coadd", "latent", "restored"]
     assert "data:image/png" in cutout._repr_html_() and "passed every check" in cutout._repr_html_()
     cutout.write(path := tmp_path / "star.fits")
     with fits.open(path) as hdus:
-        for name in ("latent", "restored", "variance", "coadd", "agreement"):
+        for name in ("latent", "restored", "variance", "coadd", "agreement", "smooth", "coadd_psf"):
             np.testing.assert_array_equal(hdus[name].data, getattr(cutout, name))
         assert_true_star(hdus["RESTORED"].data, WCS(hdus["RESTORED"].header), 6)
         assert (hdus[0].header["BUNIT"], hdus[0].header["IMM_OK"], hdus[0].header["NCOMBINE"]) == (

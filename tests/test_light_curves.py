@@ -183,6 +183,16 @@ def test_spikes_that_turn_between_visits_are_no_variables():
     assert len(points) == len(STARS) + 1 and not points["variable"].any()
 
 
+@pytest.mark.parametrize("first_row", [33, 46, 50])
+def test_a_dark_band_in_one_visit_makes_no_variable(first_row):
+    images, variances, psfs = observed(lambda _: [(47.3, 48.2, 3e3)])
+    images[3, first_row : first_row + 30] -= 2 * np.sqrt(SKY)
+    result = restore(images, variances, psfs, reject=0)
+    point, curve = only_point_near(result, 47.3, 48.2)
+    assert not point["variable"] and not point["moving"]
+    assert np.abs((curve["flux"] - 3e3) / curve["flux_err"]).max() < 3.5
+
+
 def test_skies_that_differ_leave_the_blank_sky_blank():
     images, variances, psfs = observed(lambda _: [])
     y, x = np.indices((SIDE, SIDE)) / SIDE - 0.5

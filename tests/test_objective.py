@@ -13,16 +13,17 @@ import scipy.stats
 from lsst.imagemm.core.device import download
 from lsst.imagemm.core.fit.descent import Descent
 from lsst.imagemm.core.fit.draft import Draft
-from lsst.imagemm.core.fit.frames import frame_equations
+from lsst.imagemm.core.fit.frame_equations import frame_equations
 from lsst.imagemm.core.fit.photometry import Photometer
 from lsst.imagemm.core.fit.psfs import shared_equations
-from lsst.imagemm.core.model.calibration import DX, DY, SCALE, SKY, Calibration, Piece
+from lsst.imagemm.core.model.calibration import DX, DY, SCALE, Calibration, Piece
 from lsst.imagemm.core.model.likelihood import Likelihood
-from lsst.imagemm.core.model.objective import Objective, Sky, Unknowns
+from lsst.imagemm.core.model.objective import Objective, Unknowns
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.points import Points
 from lsst.imagemm.core.model.psf import Psf, field_terms
 from lsst.imagemm.core.model.psf_correction import MODES, PsfCorrection, modes, scattering_basis
+from lsst.imagemm.core.model.scene import Scene
 from lsst.imagemm.core.operators.kernels import resized
 from lsst.imagemm.core.operators.windows import Windows
 from lsst.imagemm.core.start.guess import Guess
@@ -123,7 +124,7 @@ def test_with_the_prior_and_points_it_finds_what_another_optimiser_finds(objecti
     assert evaluate(start)[0] > best.fun + 50
     assert descent.value == pytest.approx(best.fun, abs=0.5)
     fluxes = (best.x * scale)[-count:].reshape(2, -1)[:, 0]
-    np.testing.assert_allclose(descent.sky.points.rows["flux"], fluxes, rtol=0.005)
+    np.testing.assert_allclose(descent.scene.points.rows["flux"], fluxes, rtol=0.005)
     np.testing.assert_allclose(fluxes, STARS[:, 2], rtol=0.1)
 
 
@@ -137,9 +138,12 @@ def test_the_unsharp_mask_hastens_a_small_bright_galaxy():
         descent = Descent(Objective(likelihood, start, Points.none(3), "l2", 3.0), 2.0, sharpens)
         for _ in range(3):
             descent.iterate(18)
-        losses.append(likelihood.evaluate(descent.sky.total, "l2").loss)
+        losses.append(likelihood.evaluate(descent.scene.total, "l2").loss)
     assert losses[1] < losses[0] / 4
-    fitted, true = likelihood.convolution.crop(descent.sky.smooth), blob(18.3, 17, 2e4, 0.6 + 0.6**2 + 0.8**2)
+    fitted, true = (
+        likelihood.convolution.crop(descent.scene.smooth),
+        blob(18.3, 17, 2e4, 0.6 + 0.6**2 + 0.8**2),
+    )
     np.testing.assert_allclose(scipy.ndimage.gaussian_filter(fitted, 0.8), true, atol=0.02 * true.max())
 
 
@@ -170,7 +174,9 @@ def test_a_step_that_overshoots_is_not_taken(objective):
 
 
 def test_the_gradient_by_a_points_flux_in_one_frame(objective):
-    sky = objective.sky(objective.start)
+    descent = Descent(objective, 2.0)
+    # Far from the optimum, the residual would pass for errors of the frames' own.
+    sky = descent.advance(40)
     points = sky.points.updated(variable=True)
     likelihood = Likelihood(objective.likelihood.data, 1, 0.6, DELTA)
     photometer = Photometer(likelihood, points)
@@ -184,20 +190,19 @@ def test_the_gradient_by_a_points_flux_in_one_frame(objective):
         )
 
     slopes = [(loss(step) - loss(-step)) / 20 for step in 10 * np.eye(6).reshape(6, 2, 3)]
-    # The stated errors also count the residuals, which are large at the start.
     curves = photometer._curves
     np.testing.assert_allclose((-curves.change / curves.error**2).ravel(), slopes, rtol=0.01, atol=0.01)
 
 
-@pytest.mark.parametrize(("column", "error"), [(DX, 0.03), (DY, 0.03), (SCALE, 0.01), (SKY, 0.1)])
+@pytest.mark.parametrize(("column", "error"), [(DX, 0.03), (DY, 0.03), (SCALE, 0.01)])
 def test_the_step_of_a_frames_correction_is_that_of_its_loss(column, error):
     errors = np.outer([1, -1], error * np.eye(4)[column])
     data = observations([blob(18 + x, 17 + y, 3000 * (1 + s), 8.25) + b for x, y, s, b in errors], (1.5, 1.5))
     likelihood, none = Likelihood(data, 1, 0.6, DELTA), Points.none(2)
     smooth, everywhere = likelihood.convolution.embed(blob(18, 17, 3000, 6.36)), np.ones(data.shape, bool)
-    sky = Sky(smooth, none, likelihood.device.upload(smooth))
+    sky = Scene(smooth, none, likelihood.device.upload(smooth))
     draft = Draft(likelihood, sky, Guess(None, none, none, none, None, everywhere, None))
-    normal, vector = frame_equations(draft, SolverOptions(), np.ones((2, 4)), np.s_[:, :])
+    normal, vector = frame_equations(draft, SolverOptions(), Piece(np.arange(2), data))
 
     def loss(amount):
         calibration = Calibration.none(2)
@@ -208,7 +213,7 @@ def test_the_step_of_a_frames_correction_is_that_of_its_loss(column, error):
 
     behind, here, ahead = (loss(error * n) for n in (-1, 1e-6, 1))
     newton = error * (behind - ahead) / (2 * (ahead + behind - 2 * here))
-    assert np.linalg.solve(normal[0], vector[0])[column] == pytest.approx(newton, rel=0.05)
+    assert np.linalg.solve(normal[0, :3, :3], vector[0, :3])[column] == pytest.approx(newton, rel=0.05)
     assert newton == pytest.approx(error, rel=0.05)
 
 
@@ -249,5 +254,7 @@ def test_the_psfs_equations_are_linear_in_the_correction_that_is_drawn():
         )
         drawn = correction.apply(psf, np.arange(1), np.zeros(2), np.ones(2)).light(0, windows, flux)
         residual = drawn / flux[:, None, None] - stamp
-        normal, vector = shared_equations(stamp, kernels, terms, residual, np.full(residual.shape, 1e8))
+        normal, vector = shared_equations(
+            stamp, modes(stamp), kernels, terms, residual, np.full(residual.shape, 1e8)
+        )
         np.testing.assert_allclose(vector, normal @ amounts, atol=0.02 * np.abs(vector).max())

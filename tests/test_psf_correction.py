@@ -8,13 +8,13 @@ from astropy.io import fits
 from lsst.daf.butler import Butler
 
 from benchmarks import crowds, hubble
+from benchmarks.points import false_peaks
 from benchmarks.real_data import tan_header, write_list
 from lsst.imagemm import restore
 from lsst.imagemm.core.fit.skies import with_skies
 from lsst.imagemm.core.model.observations import Observations
 from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.core.operators.kernels import without_noise
-from lsst.imagemm.core.start.deep import DeepImage
 
 from .helpers import gaussian_stamp, imagemm, needs_images
 
@@ -135,12 +135,40 @@ def test_an_error_that_all_psfs_share_is_corrected_in_a_crowd(error):
     assert flux == pytest.approx(1, abs=0.01)
 
 
+def test_a_ghost_is_corrected_where_every_star_has_neighbours():
+    truth, *data = crowds.crowd(7, 1200, "ghost")
+    _, false, flux = crowds.measures(truth, restore(*data).points)
+    assert false <= 5
+    assert flux == pytest.approx(1, abs=0.01)
+
+
+def test_a_tail_that_grows_across_the_field_makes_no_companions():
+    def share(x):
+        return 0.01 + 0.02 * x / SIDE
+
+    def tailed(x, y, flux, fwhm):
+        return (1 - share(x)) * moffat(SIDE, x, y, fwhm) + share(x) * moffat(SIDE, x + 6, y, fwhm)
+
+    result = restore(*observed(tailed))
+    assert len(false_peaks(result.latent, PLACES, 1, np.sqrt(SKY / len(SEEING)))) <= 2
+    for x in (20, 180):
+        psf = result.frame_psf(0, x, 100)
+        middle = len(psf) // 2
+        plain, tail = (moffat(len(psf), middle + dx, middle, SEEING[0]) for dx in (0, 6))
+        amounts = np.linalg.lstsq(np.column_stack([plain.ravel(), tail.ravel()]), psf.ravel())[0]
+        assert amounts[1] == pytest.approx(share(x), abs=0.004)
+
+
 def test_a_dark_column_lifts_no_sky():
     image = np.random.default_rng(3).normal(size=(120, 120))
     image[:, 31] = image[89] = -50
     psf = Psf.given([moffat(41, 20, 20, 4)])
-    assert DeepImage(image, np.ones_like(image), psf).common_sky() == 0
-    assert DeepImage(image - 2, np.ones_like(image), psf).common_sky() == pytest.approx(-1.8, abs=0.4)
+    flawed, lowered = (
+        with_skies(Observations(np.float32([plane]), np.ones((1, 120, 120), np.float32), psf, np.ones(1)))
+        for plane in (image, image - 2)
+    )
+    assert flawed.common_sky == 0
+    assert lowered.common_sky == pytest.approx(-1.8, abs=0.4)
 
 
 def test_noisy_stamps_cost_bright_stars_no_flux():

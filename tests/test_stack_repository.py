@@ -295,7 +295,9 @@ def test_legacy_and_cell_sky_maps_give_their_patches(data_dir, name):
     "output_format",
     [pytest.param("ExposureF", marks=needs_afw), pytest.param("CellCoadd", marks=needs_images)],
 )
-def test_each_result_has_its_own_variance(stack_repo, output_format):
+def test_each_result_has_its_own_variance_and_the_reference_its_true_psf(
+    stack_repo, true_stars, output_format
+):
     config = ImageMMConfig(grid_source="coadd", output_format=output_format, halves=True, max_iter=1)
     with open_butler(stack_repo, collections=INPUTS) as butler:
         coadd, *exposures = (
@@ -303,9 +305,25 @@ def test_each_result_has_its_own_variance(stack_repo, output_format):
         )
         result = ImageMMTask(config=config).run(data_id=coadd.dataId, coadd=coadd, exposures=exposures)
     images = result.latent, result.restored, result.reference, result.first_half, result.second_half
+    images += (result.smooth,)
     for number, image in enumerate(images):
         image.variance.array[:] = number
-    assert [image.variance.array.max() for image in images] == [0, 1, 2, 3, 4]
+    assert [image.variance.array.max() for image in images] == [0, 1, 2, 3, 4, 5]
+    reference = result.reference
+    x, y = np.rint(true_stars[0]["tract_xy"]).astype(int)
+    if output_format == "ExposureF":
+        from lsst.geom import Point2D
+
+        psf = reference.getPsf().computeKernelImage(Point2D(x, y)).array
+    else:
+        psf = reference.psf.compute_kernel_image(x=x, y=y).array
+    star = reference.image.array[y - 102 : y - 77, x - 102 : x - 77]
+    middle = len(psf) // 2
+    core = psf[middle - 12 : middle + 13, middle - 12 : middle + 13]
+    for power in (2, 3):
+        assert np.sum((core / core.sum()) ** power) == pytest.approx(
+            np.sum((star / star.sum()) ** power), rel=0.05
+        )
 
 
 @needs_afw

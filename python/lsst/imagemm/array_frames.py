@@ -33,8 +33,8 @@ _THREADS = 2
 class Frames(NamedTuple):
     """A band's frames."""
 
-    piece: Piece
-    """Those that are used, with their calibration applied."""
+    given: Piece
+    """Those that are used, as they were given."""
 
     calibration: Calibration
     used: np.ndarray
@@ -46,6 +46,11 @@ class Frames(NamedTuple):
 
     caller_unit: Any
     start: np.ndarray | None
+
+    def calibrated(self) -> Piece:
+        """Return the frames with their calibration applied."""
+        piece = self.calibration.apply(self.given)
+        return piece._replace(data=piece.data.loaded())
 
 
 def calibrated_frames(
@@ -73,7 +78,7 @@ def calibrated_frames(
     from .core.device import Device
 
     _LOG.info("Fitting on %s.", Device.chosen(options.device))
-    if options.distrusts_data and options.fit_corrections:
+    if options.corrects_frames:
         from .core.fit.calibrate import calibrate
 
         pieces = _richest_pieces(data, named, (_CORRECTION_WINDOW, _STAR_WINDOW))
@@ -81,7 +86,7 @@ def calibrated_frames(
     for frame, reason in calibration.refused.items():
         _LOG.warning("Frame %d is left out. %s", np.flatnonzero(used)[frame], reason)
     used[np.flatnonzero(used)[list(calibration.refused)]] = False
-    piece = calibration.apply(Piece(np.arange(len(data)), data, named=named))
+    piece = calibration.usable(Piece(np.arange(len(data)), data, named=named))
     return Frames(piece, calibration, used, variance_scale, unit, unit_of(arrays[0]), first)
 
 

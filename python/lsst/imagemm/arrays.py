@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 
 from .array_frames import Frames, calibrated_frames
 from .core.model.calibration import SKY
+from .core.model.fitted import FittedPiece
 from .core.model.points import CURVE, TABLE
 from .core.operators import kernels
 from .core.runtime import refuse_forked
+from .core.start.coadds import coadd
 from .errors import InputError, NoUsableInputError
+from .models import ArrayModel, kept_model
 from .options import DEFAULTS, SolverOptions
 from .verdict import Verdict, judge, psf_fwhm
 
@@ -26,6 +29,10 @@ if TYPE_CHECKING:
 __all__ = ["Restoration", "restore", "restore_bands"]
 
 _LOG = logging.getLogger(__name__)
+
+
+def _no_image() -> np.ndarray:
+    return np.zeros((0, 0), np.float32)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,18 +55,19 @@ class Restoration:
     """The latent's Gaussian PSF, in latent pixels."""
 
     iterations: int
-    """How often the sky was improved and checked against all frames, from the first guess on."""
+    """How often the last descent improved the scene and checked it against all frames."""
 
     converged: bool
     """Whether the stopping rule was met."""
 
     objective: np.ndarray
-    """The objective per usable pixel, at the start and after each iteration."""
+    """The objective per usable pixel, as measured at that descent's start and after each iteration."""
 
     frames: np.ndarray
     """A row for each frame: ``chi2`` per pixel, ``rejected_fraction``, the ``variance_scale`` applied,
     and the fitted ``dx``, ``dy``, ``flux_scale`` and ``sky``; and its PSF's correction, ``psf_size``,
-    ``psf_e1``, ``psf_e2`` and ``psf_blur``, from ``psf_stars`` stars. NaN for a frame that is left out."""
+    ``psf_e1``, ``psf_e2`` and ``psf_blur``, from ``psf_stars`` stars. ``dx_dx``, ``dx_dy``, ``dy_dx``
+    and ``dy_dy`` are what its shift gains from the middle to the edge. NaN for a frame that is left out."""
 
     points: "astropy.table.Table" = dataclasses.field(default_factory=lambda: _table(np.zeros(0, TABLE)))
     """A row for each point: ``x`` and ``y`` in the inputs' pixels, its mean ``flux`` with ``flux_err``,
@@ -77,6 +85,34 @@ class Restoration:
 
     unit: Any = None
     """The astropy unit of the fluxes, if the images had one."""
+
+    smooth: np.ndarray = dataclasses.field(default_factory=_no_image)
+    """The latent without its points: a quasar's host."""
+
+    coadd: np.ndarray = dataclasses.field(default_factory=_no_image)
+    """The plain weighted mean of the frames, on their own pixels."""
+
+    coadd_psf: np.ndarray = dataclasses.field(default_factory=_no_image)
+    """The PSF of ``coadd`` at its centre, from the corrected PSFs. It is centred, and has unit sum."""
+
+    _model: ArrayModel | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    def model(self, frame: int) -> np.ndarray:
+        """Return a frame as the fit predicts it: in its own flux scale, with its PSF, sky and variables.
+
+        Raises
+        ------
+        InputError
+            If there is no such frame, or if it was left out.
+        """
+        return kept_model(self._model).frame(frame)
+
+    def frame_psf(self, frame: int, x: float | None = None, y: float | None = None) -> np.ndarray:
+        """Return a frame's corrected PSF at a place in its pixels, which by default is their middle.
+
+        It is centred, and has unit sum.
+        """
+        return kept_model(self._model).psf(frame, x, y)
 
 
 def restore(
@@ -169,9 +205,8 @@ def restore(
 
     from .core.fit.solution import solve
 
-    return _restoration(
-        frames, solve(frames.piece.data, options, frames.start, given=frames.piece.named), options
-    )
+    piece = frames.calibrated()
+    return _restoration(frames, solve(piece.data, options, frames.start, given=piece.named), options)
 
 
 def restore_bands(bands: Mapping[str, Sequence[Any]], **options: Any) -> dict[str, Restoration]:
@@ -222,15 +257,15 @@ def restore_bands(bands: Mapping[str, Sequence[Any]], **options: Any) -> dict[st
             raise InputError(f"Band {band}: {error}") from None
     if not usable:
         raise InputError(f"None of the bands {', '.join(map(str, bands))} has a usable pixel.")
-    if len({*(shapes := {band: frames.piece.data.shape for band, frames in usable.items()}).values()}) > 1:
+    if len({*(shapes := {band: frames.given.data.shape for band, frames in usable.items()}).values()}) > 1:
         raise InputError(f"The bands must be on one pixel grid, but their images have the shapes {shapes}.")
 
+    from .core.fit.band_offsets import align_bands
     from .core.fit.solution import solve_bands
 
-    pieces, starts = (
-        [frames.piece for frames in usable.values()],
-        [frames.start for frames in usable.values()],
-    )
+    align_bands([frames.calibration for frames in usable.values()])
+    pieces = [frames.calibrated() for frames in usable.values()]
+    starts = [frames.start for frames in usable.values()]
     solutions = solve_bands(
         [piece.data for piece in pieces], solver, starts, pieces[0].own, [piece.named for piece in pieces]
     )
@@ -250,7 +285,10 @@ def _of_band(name: str, value: Any, band: str, count: int) -> Any:
 
 def _restoration(inputs: Frames, result: "Solution", options: SolverOptions, label: str = "") -> Restoration:
     """Return a solution in the caller's units and frames, with its verdict."""
-    (kept, data, *_), calibration, used, variance_scale, unit, *_ = inputs
+    given, calibration, used, variance_scale, unit, *_ = inputs
+    kept = given.frames
+    fitted = FittedPiece(result.model, calibration.on(given))
+    center = (np.array(given.data.shape[::-1]) - 1) / 2
     calibration.corrections[:, SKY] *= unit
     tallies = np.zeros((len(variance_scale), 3))
     tallies[kept] = result.tallies
@@ -275,10 +313,10 @@ def _restoration(inputs: Frames, result: "Solution", options: SolverOptions, lab
             *calibration.refused.values(),
             *["It has no usable pixels."] * (len(used) - len(variance_scale)),
         ],
-        fwhms=[psf_fwhm(psf) for psf in data.psf.stamps],
+        fwhms=[psf_fwhm(stamp) for stamp in given.data.psf.stamps],
         doubts=[],
         calibration=calibration,
-        psf_offsets=[kernels.peak_offset(psf) for psf in data.psf.stamps],
+        psf_offsets=[kernels.peak_offset(stamp) for stamp in given.data.psf.stamps],
     )
     if not verdict.trusted:
         _LOG.warning("%s%s", label, verdict)
@@ -296,6 +334,10 @@ def _restoration(inputs: Frames, result: "Solution", options: SolverOptions, lab
         light_curves=curves,
         verdict=verdict,
         unit=inputs.caller_unit,
+        smooth=result.smooth.astype(dtype) * unit,
+        coadd=coadd(given.data, given.data.levels.tolist())[0].astype(dtype) * unit,
+        coadd_psf=fitted.mean_psf(given.data.levels * fitted.corrections.scales, *center),
+        _model=ArrayModel(fitted, used, dtype(unit)),
     )
 
 

@@ -163,6 +163,11 @@ class SolverOptions(Options):
         return self.distrusts_data and self.extend_psfs
 
     @property
+    def corrects_frames(self) -> bool:
+        """Whether the exposures' astrometry, flux scales, skies and PSFs are fitted."""
+        return self.distrusts_data and self.fit_corrections
+
+    @property
     def fits_points(self) -> bool:
         """Whether points are fitted. Only the prior tells their light from the latent's."""
         return self.points and not self.is_paper and self.threshold > 0 and self.iteration_limit > 0

@@ -18,6 +18,9 @@ UNDERSAMPLED = 1.9
 _LARGEST_PSF_OFFSET = 0.3
 """In pixels. A lopsided PSF peaks about a tenth of a pixel from its centroid, and a miscounted stamp half."""
 
+_LARGEST_BAND_OFFSET = 0.5
+"""In pixels. Refraction and a survey's errors move a band by less."""
+
 _LARGEST_PSF_CORRECTION = 0.1
 _LARGEST_PSF_MISMATCH = 0.02
 """As a share of a star's peak: a third of that of a companion which is three magnitudes fainter."""
@@ -137,6 +140,11 @@ def judge(
             f"The zero points or units of {len(scales)} of {count} frames contradict the others, by a "
             f"factor of up to {np.exp(np.abs(np.log(scales)).max()):.3g}. All were scaled to the largest "
             "group, which may be the wrong one, and the coadd was not. Check them; flux_scale shows which."
+        )
+    if (offset := np.hypot(*calibration.band_offset)) > _LARGEST_BAND_OFFSET:
+        warnings.append(
+            f"This band's WCSs are offset from the other bands'. Its latent was shifted by {offset:.1f} "
+            "pixels to align them, and its coadd was not. Check which band's astrometry is right."
         )
     if calibration.disputed:
         warnings.append("The frames do not show the same sources, and no majority decides. Check their WCSs.")

@@ -1,6 +1,7 @@
 """A band's patches, joined and written as plain FITS files that say what went into them."""
 
 import contextlib
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from astropy.io import fits
 from lsst.daf.butler import Butler
 
 from ..comparison import colour, figures
+from ..core.operators.kernels import pad_to_square
 from ..files import replacing
 from ..fits_output import refined_header, run_cards, table_hdu, to_ascii
 from ..geometry import Box
@@ -24,7 +26,7 @@ from ..progress import with_progress
 from ..tasks.exposures import latest_label, notes_of
 from ..verdict import Verdict, most_skipped
 from .ingest import Ingested
-from .job import COLOUR_PICTURE, HALVES, IMAGES, RUN_CARD, TABLES
+from .job import COADD_PSF, COLOUR_PICTURE, HALVES, IMAGES, MODELS, RUN_CARD, SMOOTH, TABLES
 
 _PLANES = "NO_DATA", "SAT", "CLIPPED"
 
@@ -72,7 +74,9 @@ def _export(
             files.enter_context(replacing(directory / f"{name}_{band}.fits"))
         )
 
-    images, names = {}, IMAGES | (HALVES if config.halves else {})
+    images = {}
+    names = IMAGES | (HALVES if config.halves else {})
+    names |= SMOOTH if config.write_smooth and options.fits_points else {}
     for name in with_progress(names, len(names), "Writing"):
         images[name], mask, header = _joined(butler, name, band, 1 if name == "coadd" else options.factor)
         own = {"BUNIT": _fits_unit(unit)} | ({} if name == "coadd" else {"IMM_SIGM": options.width})
@@ -86,6 +90,10 @@ def _export(
                 fits.ImageHDU(mask, fits.Header(header | planes), name="MASK"),
             ],
         )
+    write(COADD_PSF, [fits.PrimaryHDU(_coadd_psf(butler, band))])
+    models = MODELS if config.write_models else {}
+    for name in models:
+        write(name, _model_hdus(butler, band, inputs, _fits_unit(unit)))
     tables = TABLES if options.fits_points else {}
     for name, dataset_type in tables.items():
         parts = [butler.get(ref) for ref in _patches(butler, dataset_type, band)]
@@ -102,7 +110,7 @@ def _export(
         files.enter_context(replacing(picture)), dpi=120, pil_kwargs={"compress_level": 1}
     )
     # An earlier run's files would pass for this one's.
-    for name in (HALVES | TABLES).keys() - names - tables.keys():
+    for name in (HALVES | TABLES | SMOOTH | MODELS).keys() - {*names, *tables, *models}:
         (directory / f"{name}_{band}.fits").unlink(missing_ok=True)
     return picture, verdict
 
@@ -129,19 +137,66 @@ def _fits_unit(unit: Any) -> str:
     return unit.to_string("fits")
 
 
+def _grids(butler: Butler) -> dict[Any, dict[str, Any]]:
+    return {ref.dataId: butler.get(ref) for ref in butler.query_datasets(patch_grid.DATASET_TYPE, limit=None)}
+
+
+def _coadd_psf(butler: Butler, band: str) -> np.ndarray:
+    """Return the coadd's PSF in the middle of the field, or as near to it as a patch has data."""
+    patches = _grids(butler)
+    center = patch_grid.whole_box(patches.values()).center
+    places = {}
+    for data_id, stored in patches.items():
+        if ref := butler.find_dataset(IMAGES["coadd"], data_id, band=band):
+            inner = Box(*stored["inner"])
+            places[ref] = np.clip(center, inner[:2], np.subtract(inner[2:], 1))
+    ref = min(places, key=lambda ref: math.dist(places[ref], center))
+    x, y = places[ref]
+    return butler.get(ref.makeComponentRef("psf")).compute_kernel_image(x=x, y=y).array
+
+
+def _model_hdus(butler: Butler, band: str, inputs: astropy.table.Table, unit: str) -> list[Any]:
+    """Return an image for each input that was used, and a table of their corrected PSFs."""
+    patches = list(_grids(butler).values())
+    box = patch_grid.whole_box(patches)
+    images: dict[tuple[int, int], np.ndarray] = {}
+    psfs = []
+    for table in map(butler.get, _patches(butler, MODELS["models"], band)):
+        x0, y0 = int(table["x0"][0]), int(table["y0"][0])
+        height, width = table["image"].shape[1:]
+        for row in table:
+            key = int(row["visit"]), int(row["detector"])
+            image = images.setdefault(key, np.full(box.shape, np.nan, np.float32))
+            image[Box(x0, y0, x0 + width, y0 + height).within(box)] = np.ma.filled(row["image"], np.nan)
+            places = row["psf_place"] - box[:2]
+            psfs += [(*key, *place, psf) for place, psf in zip(places, row["psf"], strict=True) if psf.any()]
+    hdus: list[Any] = [fits.PrimaryHDU()]
+    for number, row in enumerate(inputs):
+        if row["used"] and (key := (row["visit"], row["detector"])) in images:
+            cards = refined_header(patches[0]["wcs"], 1) | {
+                "BUNIT": unit,
+                "VISIT": key[0],
+                "DETECTOR": key[1],
+            }
+            hdus.append(fits.ImageHDU(images[key], fits.Header(cards), name=f"MODEL_{number}"))
+    *columns, stamps = zip(*psfs, strict=True)
+    table = astropy.table.Table(
+        [*columns, pad_to_square(stamps)], names=("visit", "detector", "x", "y", "psf")
+    )
+    return [*hdus, table_hdu("psfs", table)]
+
+
 def _joined(
     butler: Butler, name: str, band: str, factor: int
 ) -> tuple[handles.PatchImage, np.ndarray, dict[str, Any]]:
     """Return an image of all patches, its mask and its WCS."""
-    patches = {
-        ref.dataId: butler.get(ref) for ref in butler.query_datasets(patch_grid.DATASET_TYPE, limit=None)
-    }
+    patches = _grids(butler)
     box = patch_grid.whole_box(patches.values()).scaled(factor)
     check_image_shape(box.shape, f"The joined {name} (its patches are in the repository)")
     image, variance = np.zeros(box.shape, np.float32), np.full(box.shape, np.inf, np.float32)
     mask = np.ones(box.shape, np.uint8)
     for data_id, stored in patches.items():
-        if ref := butler.find_dataset((IMAGES | HALVES)[name], data_id, band=band):
+        if ref := butler.find_dataset((IMAGES | HALVES | SMOOTH)[name], data_id, band=band):
             inner = Box(*stored["inner"]).scaled(factor)
             handle = butler.getDeferred(ref)
             with handles.open_image(handle, file_of(handle), "CellCoadd") as source:

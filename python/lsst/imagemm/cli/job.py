@@ -17,16 +17,19 @@ from .sources import Source, digest
 IMAGES = {"coadd": "deepCoadd_reference", "latent": "deepCoadd_latent", "restored": "deepCoadd_restored"}
 HALVES = {name: f"deepCoadd_latent_{name}" for name in ("first_half", "second_half")}
 TABLES = {"points": "deepCoadd_latent_points", "light_curves": "deepCoadd_latent_light_curves"}
+SMOOTH = {"smooth": "deepCoadd_latent_smooth"}
+MODELS = {"models": "deepCoadd_latent_models"}
+COADD_PSF = "psf_coadd"
 COLOUR_PICTURE = "colour.png"
 RUN_CARD = "IMM_RUN"
 FIELDS = (
     *DEFINITIONS,
     *("coadd_format", "connections", "grid_source", "output_format", "point_absent", "point_dec", "point_ra"),
-    *("saveLogOutput", "write_visit_table"),
+    *("saveLogOutput", "write_models", "write_smooth", "write_visit_table"),
 )
 """Those of `ImageMMConfig`."""
 
-_RECIPE = 9
+_RECIPE = 10
 """Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 
@@ -67,7 +70,8 @@ class Job:
 
     def refuse_overwriting(self) -> None:
         """Refuse to go on if the directory has results of another job."""
-        paths = (path for name in IMAGES | HALVES | TABLES for path in self.directory.glob(f"{name}_*.fits"))
+        names = *IMAGES, *HALVES, *TABLES, *SMOOTH, *MODELS, COADD_PSF
+        paths = (path for name in names for path in self.directory.glob(f"{name}_*.fits"))
         refuse_existing(path for path in paths if _made_by(path) != self.keys[1])
         ours = {path.stem.removeprefix("coadd_") for path in self.directory.glob("coadd_*.fits")}
         pictures = self.directory.glob("comparison_*.png")

@@ -191,6 +191,7 @@ def ingest(
 @_fit
 @click.option("--together", is_flag=True, help="Fit all bands together, and write a colour picture too.")
 @click.option("--cores", type=_POSITIVE, help="Cores to use. Unset: all.")
+@click.option("--models", is_flag=True, help="Also write each exposure as the fit predicts it.")
 def run(
     inputs: list[Path],
     sky_subtracted: bool,
@@ -201,6 +202,7 @@ def run(
     cores: int | None,
     halves: bool,
     together: bool,
+    models: bool,
     overwrite: bool,
     **options: Any,
 ) -> None:
@@ -216,6 +218,7 @@ def run(
         absences(absent, len(given))
         settings["point_absent"] = list(absent)
     settings |= _overrides(config) | ({"halves": True} if halves else {})
+    settings |= {"write_models": True} if models else {}
     check_settings(settings)
     job = Job(find_sources(inputs, sky_subtracted), request, settings, output, together)
     if not overwrite:

@@ -126,9 +126,7 @@ def restore_cutout(
         side = max(round(size / scale), 1)
         check_image_shape((side * solver.factor,) * 2, "The cutout")
         header = tangent_plane(ra, dec, scale, (side + 1) / 2)
-        field = (
-            own.star_field / scale * (solver.distrusts_data and solver.fit_corrections and solver.fits_points)
-        )
+        field = own.star_field / scale * (solver.corrects_frames and solver.fits_points)
         patch = _patch(TangentPlane(header), side, round(field), patch_options, options["positions"])
         patch = dataclasses.replace(patch, absent=options["absent"])
         budget = None if patch_options.memory_budget is None else patch_options.memory_budget * MEGABYTE
@@ -210,7 +208,7 @@ def _patch(
     if 3 * (side + options.tile_overlap) <= field:
         tile = min(tile, -(-field // 3))
     tiling = Tiling(box, tile, options.tile_overlap, inner)
-    return Patch(grid=Grid(wcs, box), tiling=tiling, inner=inner, points=points)
+    return Patch(grid=Grid(wcs, box), tiling=tiling, inner=inner, points=points, keeps_models=True)
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from .. import fits_output
 from ..comparison.halves import agreement
 from ..engine.patch import Patch, RestoredPatch
 from ..files import refuse_existing, replacing
+from ..models import PatchModel, kept_model
 from ..options import SolverOptions
 from ..verdict import Verdict
 
@@ -101,6 +102,14 @@ class Cutout(Shown):
 
     _options: SolverOptions
 
+    smooth: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    """The latent without its points: a quasar's host."""
+
+    coadd_psf: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0), np.float32))
+    """The PSF of ``coadd`` at its centre, from the corrected PSFs. It is centred, and has unit sum."""
+
+    _model: PatchModel | None = None
+
     @classmethod
     def _of(
         cls, result: RestoredPatch, patch: Patch, header: dict[str, Any], band: str, options: SolverOptions
@@ -112,7 +121,10 @@ class Cutout(Shown):
         wcss = [astropy.wcs.WCS(fits.Header(fits_output.refined_header(header, n))) for n in (factor, 1)]
         wcss[0].array_shape, wcss[1].array_shape = patch.inner.scaled(factor).shape, patch.inner.shape
         return cls(
-            **{name: getattr(images, name)[fine].copy() for name in ("latent", "restored", "variance")},
+            **{
+                name: getattr(images, name)[fine].copy()
+                for name in ("latent", "smooth", "restored", "variance")
+            },
             wcs=wcss[0],
             coadd=images.coadd[coarse].copy(),
             coadd_variance=images.coadd_variance[coarse].copy(),
@@ -125,7 +137,28 @@ class Cutout(Shown):
             unit=astropy.units.Unit(result.unit),
             halves=(halves[0], halves[1]) if halves else None,
             _options=options,
+            coadd_psf=images.coadd_psf(patch.tiling, *patch.inner.center),
+            _model=result.model,
         )
+
+    def model(self, frame: int) -> np.ndarray:
+        """Return the image in a row of ``visits`` as the fit predicts it, on the coadd's pixels.
+
+        It has its own flux scale, PSF, sky and variables.
+
+        Raises
+        ------
+        InputError
+            If there is no such row, or if its image was not used.
+        """
+        return kept_model(self._model).frame(frame)
+
+    def frame_psf(self, frame: int, x: float | None = None, y: float | None = None) -> np.ndarray:
+        """Return that image's corrected PSF at a place in the coadd's pixels, by default their middle.
+
+        It is centred, and has unit sum.
+        """
+        return kept_model(self._model).psf(frame, x, y)
 
     @property
     def agreement(self) -> np.ndarray | None:
@@ -165,6 +198,7 @@ class Cutout(Shown):
         if self.halves is not None:
             hdus += map(image, ("FIRST_HALF", "SECOND_HALF"), [self.wcs] * 2, self.halves)
             hdus.append(image("AGREEMENT", self.wcs, self.agreement, 0))
+        hdus += [image("SMOOTH", self.wcs, self.smooth), fits.ImageHDU(self.coadd_psf, name="COADD_PSF")]
         hdus[0].header.update(fits_output.run_cards(self.band, self._options, self.verdict, self.visits))
         hdus[0].header["IMM_SIGM"] = self._options.width
         return hdus

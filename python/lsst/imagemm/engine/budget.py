@@ -17,9 +17,10 @@ _LOG = logging.getLogger(__name__)
 MEGABYTE = 1e6
 
 _INTERPRETER = 1100 * MEGABYTE
-_PER_LATENT_PIXEL = 26
+_PER_LATENT_PIXEL = 30
 _PER_HALVES_PIXEL = 16
 _PER_PATCH_PIXEL = 14
+_PER_MODEL_PIXEL = 16
 _PER_TILE_PIXEL = 260
 _PER_DETECTOR_PIXEL = 30
 _PER_CACHED_PIXEL = 24
@@ -59,6 +60,7 @@ def within_memory(
     solver: SolverOptions,
     options: PatchOptions,
     bands: Sequence[int],
+    keeps_models: bool = False,
 ) -> tuple[int, PatchOptions]:
     """Return how many of ``cores`` can work within a budget in bytes and within the container's memory.
 
@@ -71,6 +73,8 @@ def within_memory(
         If the budget, which ``setting`` names, is too small for one thread.
     """
     needs = [_memory_needed(threads, tiling, solver, options, bands) for threads in range(1, cores + 1)]
+    if keeps_models:
+        needs = [need + sum(bands) * tiling.patch.area * _PER_MODEL_PIXEL for need in needs]
     if budget is not None and needs[0] > budget:
         raise InputError(
             f"{setting} allows {budget / MEGABYTE:.0f} MB, but this patch needs "

@@ -17,6 +17,7 @@ from ..detector import Exposure
 from ..errors import NoUsableInputError
 from ..geometry import Box, Grid
 from ..limits import check_image_shape
+from ..models import PatchModel
 from ..named_points import Spans, is_absent
 from ..options import SolverOptions
 from ..patch_options import PatchOptions
@@ -48,6 +49,9 @@ class Patch:
     first_id: int = 1
     """The ID of the first point."""
 
+    keeps_models: bool = False
+    """Whether the result can predict its inputs, which takes memory for each."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RestoredPatch:
@@ -65,6 +69,8 @@ class RestoredPatch:
     visits: astropy.table.Table
     points: astropy.table.Table
     light_curves: astropy.table.Table
+    model: PatchModel
+    """It has no tiles unless the patch keeps them."""
 
 
 def restore_patch(
@@ -125,9 +131,15 @@ def restore_patch(
             report.device(workers.start_tensorflow(solver.device))
             report.lap("start_tensorflow")
             bands[name] = _calibrated(registrations[name], patch, solver, options, workers, report)
+        if len(bands) > 1:
+            from ..core.fit.band_offsets import align_bands
+
+            align_bands([band.calibration for band in bands.values()])
         for report in reports.values():
             report.start()
-        solutions = dict(zip(bands, solve_patch([*bands.values()], solver, workers), strict=True))
+        solutions = dict(
+            zip(bands, solve_patch([*bands.values()], solver, workers, patch.keeps_models), strict=True)
+        )
         for name, report in reports.items():
             report.lap("solve")
             report.scratch(registrations[name])
@@ -195,4 +207,5 @@ def _result(
         visits=table,
         points=points,
         light_curves=light_curves,
+        model=PatchModel(patch.tiling, patch.inner, len(records), solution.models),
     )

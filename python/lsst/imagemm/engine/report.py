@@ -8,7 +8,7 @@ from typing import Any
 import astropy.table
 import numpy as np
 
-from ..core.model.calibration import ALIKE, SCALE, Calibration
+from ..core.model.calibration import ALIKE, DISTORTION_COLUMNS, SCALE, Calibration
 from ..errors import InputError, NoUsableInputError
 from ..named_points import Spans, is_absent
 from ..options import SolverOptions
@@ -199,8 +199,11 @@ def visit_table(
         ]
     )
     table["dx"].unit, table["dy"].unit, table["sky"].unit = "pix", "pix", frames.unit
+    for name in DISTORTION_COLUMNS:
+        table[name].unit = "pix"
     table["mjd"], table["exposure_time"] = np.transpose(
         [exposure.timing for exposure in registration.exposures]
     )
     table["mjd"].unit, table["exposure_time"].unit = "d", "s"
-    return table
+    # Newer columns come last, so that the older ones keep their places.
+    return table[[*(name for name in table.colnames if name not in DISTORTION_COLUMNS), *DISTORTION_COLUMNS]]

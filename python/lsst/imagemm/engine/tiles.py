@@ -1,19 +1,22 @@
 """Solving the tiles of a registered patch, and joining their results."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from ..core.model.calibration import SCALE, SKY, Calibration, Piece
-from ..core.model.observations import Observations
+from ..core.model.calibration import Calibration, Piece
+from ..core.model.fitted import FittedPiece
 from ..core.model.points import Points
+from ..core.model.psf import CALIBRATION_RADIUS
+from ..core.operators.kernels import psf_width, resized
 from ..core.start.coadds import coadd
 from ..errors import DivergenceError, NoUsableInputError
 from ..geometry import Box
+from ..models import TileModel
 from ..options import SolverOptions
-from ..registration.register import RegisteredFrames
 from ..registration.tiling import Tiling
 from ..units import NJY
 from .exposures import Registration, batches
@@ -24,6 +27,9 @@ if TYPE_CHECKING:
     from ..core.fit.solution import Solution
 
 _CORRECTION_DEPTH = 1
+_COADD_PSF_WIDTHS = 12
+"""The stored PSF of the coadd reaches so many of its widths, where the correction's rings fade out."""
+
 _STAR_AREA = 4 * 384**2
 """The pixels, spread over the patch, in which stars are sought beside the corrections' own tiles."""
 
@@ -36,10 +42,16 @@ class TileDivergenceError(DivergenceError):
         self.box, self.args = box, (box, iteration)
 
 
+class _Coadd(NamedTuple):
+    image: np.ndarray
+    variance: np.ndarray
+    psf: np.ndarray
+
+
 class _SolvedTile(NamedTuple):
     number: int
-    frames: np.ndarray
-    reference: tuple[np.ndarray, np.ndarray]
+    model: TileModel
+    reference: _Coadd
     solution: "Solution"
     halves: list[np.ndarray]
 
@@ -49,6 +61,7 @@ class PatchSolution:
     """The images of a patch, and how they came about."""
 
     latent: np.ndarray
+    smooth: np.ndarray
     restored: np.ndarray
     variance: np.ndarray
     rejected: np.ndarray
@@ -63,6 +76,11 @@ class PatchSolution:
 
     converged: list[bool] = dataclasses.field(default_factory=list)
     points: list[TilePoints] = dataclasses.field(default_factory=list)
+    coadd_psfs: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
+    """The PSF of ``coadd`` in the middle of each solved tile, by the tile's number."""
+
+    models: dict[int, TileModel] = dataclasses.field(default_factory=dict)
+    """Each solved tile's, if they are kept."""
 
     @classmethod
     def empty(cls, patch: Box, factor: int, frames: int, halves: bool) -> Self:
@@ -70,6 +88,7 @@ class PatchSolution:
         fine = patch.scaled(factor).shape
         return cls(
             latent=np.zeros(fine, np.float32),
+            smooth=np.zeros(fine, np.float32),
             restored=np.zeros(fine, np.float32),
             variance=np.full(fine, np.inf, np.float32),
             rejected=np.zeros(fine, bool),
@@ -79,26 +98,32 @@ class PatchSolution:
             tallies=np.zeros((frames, 3)),
         )
 
+    def coadd_psf(self, tiling: Tiling, x: float, y: float) -> np.ndarray:
+        """Return the coadd's PSF in the solved tile whose middle is nearest to a place."""
+        centers = {number: tiling.tiles[number].own.center for number in sorted(self.coadd_psfs)}
+        return self.coadd_psfs[min(centers, key=lambda number: math.dist(centers[number], (x, y)))]
+
     def add(self, tiling: Tiling, factor: int, result: _SolvedTile) -> None:
         """Enter a tile's results."""
         tile, solution, fine = tiling.tiles[result.number], result.solution, tiling.patch.scaled(factor)
         solved, own = tile.solved.scaled(factor), tile.own.scaled(factor)
         box, share = tile.blend(tiling.patch, tiling.feather, factor)
         blended = (
-            [self.latent, self.restored, *self.halves],
-            [solution.latent, solution.restored, *result.halves],
+            [self.latent, self.smooth, self.restored, *self.halves],
+            [solution.latent, solution.smooth, solution.restored, *result.halves],
         )
         for whole, part in zip(*blended, strict=True):
             whole[box.within(fine)] += share * part[box.within(solved)]
         self.variance[own.within(fine)] = solution.variance[own.within(solved)]
         self.rejected[own.within(fine)] = solution.rejected[own.within(solved)]
-        for whole, part in zip((self.coadd, self.coadd_variance), result.reference, strict=True):
+        for whole, part in zip((self.coadd, self.coadd_variance), result.reference[:2], strict=True):
             whole[tile.own.within(tiling.patch)] = part[tile.own.within(tile.solved)]
-        self.tallies[result.frames] += solution.tallies
+        self.coadd_psfs[result.number] = result.reference.psf
+        self.tallies[result.model.frames] += solution.tallies
         table, curves = solution.points
         table["x"] += tile.solved.x0
         table["y"] += tile.solved.y0
-        self.points.append(TilePoints(tile.own, table, curves, result.frames))
+        self.points.append(TilePoints(tile.own, table, curves, result.model.frames))
         self.histories.append(solution.objective)
         self.converged.append(solution.converged)
 
@@ -108,7 +133,7 @@ def calibrate_patch(
 ) -> Calibration:
     """Return the calibration of all exposures."""
     frames, count = registration.frames, len(registration.records)
-    if not (options.distrusts_data and options.fit_corrections):
+    if not options.corrects_frames:
         return Calibration.none(count)
     from ..core.fit.calibrate import calibrate
 
@@ -148,7 +173,9 @@ class Band(NamedTuple):
         return bool({*self.registration.frames.numbers(tile).tolist()} - self.calibration.refused.keys())
 
 
-def solve_patch(bands: Sequence[Band], options: SolverOptions, workers: Workers) -> list[PatchSolution]:
+def solve_patch(
+    bands: Sequence[Band], options: SolverOptions, workers: Workers, keeps_models: bool = False
+) -> list[PatchSolution]:
     """Solve every tile that has data and is wanted, in all bands together."""
     tiling = bands[0].registration.frames.tiling
     results = [
@@ -179,6 +206,8 @@ def solve_patch(bands: Sequence[Band], options: SolverOptions, workers: Workers)
         for solved in workers.progress(workers.map(work, upcoming), len(batch), "Solving"):
             for number, tile in solved.items():
                 results[number].add(tiling, options.factor, tile)
+                if keeps_models:
+                    results[number].models[tile.number] = tile.model
             for number in set(range(len(bands))) - solved.keys():
                 results[number].points.append(results[next(iter(solved))].points[-1].unseen())
     return results
@@ -194,20 +223,12 @@ def _solve_tile(bands: Mapping[int, Band], index: int, options: SolverOptions) -
     def loaded(piece: Piece) -> Piece:
         return piece._replace(data=piece.data.loaded())
 
-    pieces = {
-        n: loaded(band.calibration.apply(band.registration.frames.piece(index, band.named)))
+    given = {
+        n: band.calibration.usable(band.registration.frames.piece(index, band.named))
         for n, band in bands.items()
     }
-    tiles = {
-        n: _SolvedTile(
-            index,
-            pieces[n].frames,
-            _reference(bands[n].registration.frames, index, *pieces[n][:2], bands[n].calibration),
-            solution,
-            [],
-        )
-        for n, solution in solve(pieces).items()
-    }
+    pieces = {n: loaded(bands[n].calibration.apply(piece)) for n, piece in given.items()}
+    tiles = {n: _solved_tile(bands[n], index, given[n], solution) for n, solution in solve(pieces).items()}
     for half in (0, 1):
         chosen = {
             n: band.halves[pieces[n].frames] == half for n, band in bands.items() if band.halves is not None
@@ -224,14 +245,30 @@ def _solve_tile(bands: Mapping[int, Band], index: int, options: SolverOptions) -
     return tiles
 
 
-def _reference(
-    frames: RegisteredFrames, tile: int, numbers: np.ndarray, data: Observations, calibration: Calibration
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the standard coadd of a tile, which takes calibrations at their word where there are any."""
-    corrections = calibration.corrections[numbers] * (frames.unit != NJY)
-    levels = np.array([frames.frames[number].level for number in numbers]) * (1 + corrections[:, SCALE]) ** 2
-    # A coadd's pixels have no aperture correction.
-    scales = (1 + corrections[:, SCALE]) * frames.aperture_corrections(tile, numbers)
-    fitted = calibration.corrections[numbers]
-    gains = 1 + fitted[:, SCALE]
-    return coadd(data.rescaled(scales / gains, (corrections - fitted)[:, SKY] / gains), levels.tolist())
+def _solved_tile(band: Band, number: int, given: Piece, solution: "Solution") -> _SolvedTile:
+    """Add to a tile's solution its model and its standard coadd, which are of the frames as given."""
+    frames = band.registration.frames
+    corrections = band.calibration.on(given)
+    # Neither a detector's pixels nor a coadd's have the aperture correction.
+    gains = frames.aperture_corrections(number, given.frames)
+    model = FittedPiece(
+        solution.model,
+        corrections._replace(scales=corrections.scales / gains, skies=corrections.skies / gains),
+    )
+    # A coadd takes calibrations at their word, where there are any.
+    scales, skies = np.ones(len(gains)), np.zeros(len(gains))
+    if frames.unit != NJY:
+        scales, skies = corrections.scales, corrections.skies
+    levels = np.array([frames.frames[n].level for n in given.frames]) * scales**2
+    image, variance = coadd(given.data.rescaled(scales * gains, skies), levels.tolist())
+    own, solved = frames.tiling.tiles[number]
+    if frames.tiling.wanted and own.clipped(frames.tiling.wanted).area:
+        own = own.clipped(frames.tiling.wanted)
+    # The tile's own weights count a frame as far as it covers the tile.
+    shares = given.data.levels * gains * corrections.scales * scales
+    psf = model.mean_psf(shares, *np.subtract(own.center, solved[:2]))
+    reach = max(round(_COADD_PSF_WIDTHS * psf_width(psf)), 2 * CALIBRATION_RADIUS)
+    psf = resized(psf, min(reach, len(psf) // 2))
+    return _SolvedTile(
+        number, TileModel(model, given.frames), _Coadd(image, variance, psf / psf.sum()), solution, []
+    )

@@ -14,6 +14,7 @@ from ..core.model.points import Points
 from ..core.model.psf import Psf
 from ..core.model.schedule import Schedule
 from ..core.operators import kernels
+from ..core.operators.lanczos import warp, warp_stamp
 from ..detector import Aperture, Detector
 from ..errors import InputError, NotSelectedError, is_io_failure
 from ..geometry import Box, Grid
@@ -23,7 +24,6 @@ from ..options import SolverOptions
 from ..patch_options import PatchOptions
 from ..units import NJY
 from ..verdict import psf_fwhm
-from .lanczos import warp, warp_stamp
 from .placement import Footprint, Lattice, Placement, Spot, needed_box, psf_spots, refraction
 from .psf_slopes import Sample, local_plane, variation
 from .scratch import Scratch

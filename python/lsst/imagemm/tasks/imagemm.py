@@ -29,11 +29,11 @@ from ..progress import with_progress
 from ..registration.tiling import Tiling
 from .exposures import LABEL, PATCH, ExposureConfig, ExposureConnections, check_environment
 from .fields import CoordinateField, field
-from .products import products
+from .products import model_table, products
 
 __all__ = ["ImageMMConfig", "ImageMMTask"]
 
-IMAGES = ("latent", "restored", "reference", "first_half", "second_half")
+IMAGES = ("latent", "restored", "reference", "smooth", "first_half", "second_half")
 _GRID_CONNECTIONS = {"skyMap": "sky_map", "coadd": "coadd", "ingest": "patch_grid"}
 
 
@@ -65,6 +65,7 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
     latent = _image("The sharp, non-negative image.", "latent")
     restored = _image("The latent plus the mean residual, for measurement.", "restored")
     reference = _image("The weighted mean of the same registered inputs.", "reference")
+    smooth = _image("The latent without its points.", "latent_smooth")
     first_half = _image("The latent of one half of the visits.", "latent_first_half")
     second_half = _image("The latent of the other half.", "latent_second_half")
     visit_table = connectionTypes.Output(
@@ -85,6 +86,12 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
         storageClass="ArrowAstropy",
         dimensions=PATCH,
     )
+    models = connectionTypes.Output(
+        doc="A row for each input that was used: its image as the fit predicts it, and its corrected PSFs.",
+        name="{coaddName}Coadd_latent_models",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
 
     def __init__(self, *, config: Any) -> None:
         super().__init__(config=config)
@@ -100,6 +107,10 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
             del self.visit_table
         if not config.solver_options().fits_points:
             del self.points, self.light_curves
+        if not (config.write_smooth and config.solver_options().fits_points):
+            del self.smooth
+        if not config.write_models:
+            del self.models
 
 
 class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
@@ -145,6 +156,10 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     memory_budget = field("memory_budget")
     scratch_budget = field("scratch_budget")
     write_visit_table = pex_config.Field[bool]("Write the table of inputs.", default=True)
+    write_smooth = pex_config.Field[bool]("Write the latent without its points.", default=True)
+    write_models = pex_config.Field[bool](
+        "Write each input as the fit predicts it. That takes as much space as the inputs.", default=False
+    )
 
     def solver_options(self) -> SolverOptions:
         """Return the solver's part of the configuration."""
@@ -244,8 +259,9 @@ class ImageMMTask(pipe_base.PipelineTask):
         Returns
         -------
         result
-            ``latent``, ``restored``, ``reference``, ``visit_table``, ``points``, ``light_curves``
-            and ``verdict``; with ``halves``, also ``first_half`` and ``second_half``.
+            ``latent``, ``restored``, ``reference``, ``smooth``, ``visit_table``, ``points``,
+            ``light_curves`` and ``verdict``; with ``halves``, also ``first_half`` and ``second_half``; and
+            with ``write_models``, also ``models``.
         """
         band, grid = str(data_id["band"]), self._grid(data_id, sky_map, coadd, patch_grid)
         results = self._restore({band: exposures}, data_id, grid, resources, {band: self.metadata})
@@ -268,6 +284,7 @@ class ImageMMTask(pipe_base.PipelineTask):
             points=list(zip(config.point_ra, config.point_dec, strict=True)),
             absent=absences(list(config.point_absent), len(config.point_ra)),
             first_id=(int(data_id["tract"]) << 44 | int(data_id["patch"]) << 24) + 1,
+            keeps_models=config.write_models,
         )
         try:
             with contextlib.ExitStack() as opened:
@@ -293,6 +310,7 @@ class ImageMMTask(pipe_base.PipelineTask):
                 verdict=result.verdict,
                 points=result.points,
                 light_curves=result.light_curves,
+                **({"models": model_table(result)} if config.write_models else {}),
                 **{
                     name: product.convert(config.output_format)
                     for name, product in products(
@@ -343,6 +361,7 @@ class ImageMMTask(pipe_base.PipelineTask):
             self.config.solver_options(),
             self.config.patch_options(),
             bands,
+            self.config.write_models,
         )
         self.metadata["cores"] = count
         if budgets:

@@ -1,12 +1,14 @@
 """ImageMM's images in the Butler's stock storage classes."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import astropy.table
 import numpy as np
 
-from ..core.operators.kernels import gaussian
+from ..core.operators.kernels import gaussian, pad_to_square
 from ..engine.patch import Patch, RestoredPatch
 from ..inputs.afw_objects import to_afw_box
 from ..options import SolverOptions
@@ -28,6 +30,11 @@ class Product:
     patch: Patch
     factor: int
     psf_sigma: float
+    """The width of its Gaussian PSF, or of the Gaussian with the noise-equivalent area of ``psf_at``."""
+
+    psf_at: Callable[[float, float], np.ndarray] | None = None
+    """Its true PSF at an x and y, if that is no Gaussian."""
+
     data_id: Mapping[str, Any]
     band: str
     metadata: dict[str, Any]
@@ -53,16 +60,14 @@ class Product:
         return flags if self.factor == 1 else flags.repeat(self.factor, 0).repeat(self.factor, 1)
 
     def _to_exposure(self, metadata: dict[str, Any]) -> Any:
-        from lsst.afw import detection, image, math
+        from lsst.afw import image, math
 
         box = to_afw_box(self.patch.grid.box.scaled(self.factor))
         values, variance = (image.ImageF(plane, False, box.getMin()) for plane in (self.image, self.variance))
         exposure = image.ExposureF(image.MaskedImageF(values, None, variance), self._wcs.to_legacy())
         for name, flags in self.planes.items():
             exposure.mask.array[self._refined(flags)] |= 1 << exposure.mask.addMaskPlane(name)
-        # afw cannot take a width of zero; a tenth of a pixel draws the same single pixel.
-        side = max(3, len(gaussian(self.psf_sigma)))
-        exposure.setPsf(detection.GaussianPsf(side, side, max(self.psf_sigma, 0.1)))
+        exposure.setPsf(self._afw_psf(exposure.getWcs()))
         exposure.setPhotoCalib(image.PhotoCalib(1.0))
         exposure.setFilter(image.FilterLabel(band=self.band))
         exposure.info.setCoaddInputs(self.provenance.to_coadd_inputs())
@@ -74,6 +79,39 @@ class Product:
         for key, value in {"BUNIT": "nJy", **metadata}.items():
             exposure.metadata[key] = value
         return exposure
+
+    def _afw_psf(self, wcs: Any) -> Any:
+        from lsst.afw import detection, image, math, table
+
+        if self.psf_at is None:
+            # afw cannot take a width of zero; a tenth of a pixel draws the same single pixel.
+            side = max(3, len(gaussian(self.psf_sigma)))
+            return detection.GaussianPsf(side, side, max(self.psf_sigma, 0.1))
+        from lsst.meas.algorithms import CoaddPsf, KernelPsf
+
+        # Each tile stands in a CoaddPsf as if it were the only input there.
+        schema = table.ExposureTable.makeMinimalSchema()
+        schema.addField("weight", float, "The same for every tile.")
+        tiles = table.ExposureCatalog(schema)
+        for own, _ in self.patch.tiling.tiles:
+            record = tiles.addNew()
+            record["weight"] = 1.0
+            record.setWcs(wcs)
+            record.setBBox(to_afw_box(own))
+            record.setPsf(KernelPsf(math.FixedKernel(image.ImageD(self.psf_at(*own.center).astype(float)))))
+        return CoaddPsf(tiles, wcs)
+
+    def _cell_psfs(self, cell: tuple[int, int]) -> np.ndarray:
+        """Return a stamp for each cell of a shape, indexed by the cell's row and column first."""
+        box = self.patch.grid.box
+        rows, columns = (
+            np.arange(first, last, side) + (side - 1) / 2
+            for first, last, side in ((box.y0, box.y1, cell[0]), (box.x0, box.x1, cell[1]))
+        )
+        if self.psf_at is None:
+            return np.tile(gaussian(self.psf_sigma), (len(rows), len(columns), 1, 1))
+        stamps = pad_to_square([self.psf_at(x, y) for y in rows for x in columns])
+        return stamps.reshape(len(rows), len(columns), *stamps.shape[1:]).astype(float)
 
     def _to_cell_coadd(self, metadata: dict[str, Any]) -> Any:
         import astropy.units
@@ -94,7 +132,7 @@ class Product:
             variance=images.Image(self.variance, bbox=bbox, unit=astropy.units.nJy**2),
             mask=make_mask(self.planes, whole, factor),
             sky_projection=self._wcs.to_projection(frame),
-            psf=cells.CellPointSpreadFunction(np.tile(gaussian(self.psf_sigma), (*counts, 1, 1)), bounds),
+            psf=cells.CellPointSpreadFunction(self._cell_psfs(cell), bounds),
             band=self.band,
             aperture_corrections={
                 name: cells.CellField(bounds, np.full(counts, value))
@@ -153,6 +191,7 @@ def products(
         planes={"NO_DATA": np.isinf(images.coadd_variance), "SAT": result.saturated, "SENSOR_EDGE": edges},
         factor=1,
         psf_sigma=result.coadd_sigma,
+        psf_at=functools.partial(images.coadd_psf, patch.tiling),
         aperture_corrections={},
     )
     halves = {
@@ -163,11 +202,36 @@ def products(
         )
         for name, image in zip(("first_half", "second_half"), images.halves, strict=False)
     }
-    restored = dataclasses.replace(latent, image=images.restored)
+    others = {
+        name: dataclasses.replace(latent, image=getattr(images, name)) for name in ("restored", "smooth")
+    }
     return {"latent": latent, "reference": reference} | {
         name: product if share_variance else dataclasses.replace(product, variance=product.variance.copy())
-        for name, product in ({"restored": restored} | halves).items()
+        for name, product in (others | halves).items()
     }
+
+
+def model_table(result: RestoredPatch) -> astropy.table.Table:
+    """Return a row for each used input: its model in the patch's inner box, and its PSF in each tile."""
+    model = result.model
+    numbers = np.flatnonzero(model.used)
+    boxes = [tile.own.clipped(model.box) for tile in model.tiling.tiles]
+    places = {number: boxes[number].center for number in sorted(model.tiles) if boxes[number].area}
+    images = np.empty((len(numbers), *model.box.shape), np.float32)
+    for image, number in zip(images, numbers, strict=True):
+        image[:] = model.frame(number)
+    stamps = [
+        model.psf(number, *place) if number in model.tiles[tile].frames else np.zeros((1, 1))
+        for number in numbers
+        for tile, place in places.items()
+    ]
+    psfs = pad_to_square(stamps).astype(np.float32)
+    table = result.visits["visit", "detector"][numbers]
+    table.add_column(astropy.table.Column(images, "image", unit=result.unit, copy=False), copy=False)
+    table["psf"] = psfs.reshape(len(numbers), len(places), *psfs.shape[1:])
+    table["psf_place"] = np.tile([*places.values()], (len(numbers), 1, 1))
+    table["x0"], table["y0"] = model.box[:2]
+    return table
 
 
 def _patch_index(data_id: Any) -> tuple[int, int]:

@@ -26,9 +26,10 @@ from ..start.guess import FLOOR, Guess, Start
 from ..start.kinds import STRICT
 from ..start.matching import BandSources, shared_points
 from ..start.search import search
-from .draft import Draft, revise_points
+from .draft import Draft
 from .loop import converge, drafted, on_latent_grid
 from .result import Fit
+from .revision import revise_points
 from .visits import sweep
 
 _COLOUR_SCALE = 1.5
@@ -47,13 +48,14 @@ def fit_bands(
     given: Sequence[Points | None],
 ) -> Iterator[tuple[Fit, np.ndarray]]:
     """Yield each band's fit, with the rows of x and y at which all bands have their points."""
-    drafts, falls = map(list, zip(*map(drafted, bands, [options] * len(bands), starts, given), strict=True))
+    drafts = list(map(drafted, bands, [options] * len(bands), starts, given))
     images = [draft.deep or _deep_image(draft, options) for draft in drafts]
     if options.fits_points:
         drafts, images = _with_shared_points(drafts, images, options)
-    places, colours = _common_places(drafts), _colours(images, options.threshold, drafts[0].likelihood.device)
+    places = _common_places(drafts)
+    colours = _colours(images, options.threshold, drafts[0].likelihood.device)
     light, blank = _fit_template(drafts, images, colours, places, options)
-    for colour, own_falls in zip(colours, falls, strict=True):
+    for colour in colours:
         # Each band's frames are let go when it is done.
         draft = on_latent_grid(drafts.pop(0), options)
         convolution = draft.likelihood.convolution
@@ -61,13 +63,13 @@ def fit_bands(
         inside = convolution.embed(np.ones_like(light), "constant")
         start = convolution.embed(light * _resampled(colour, convolution))
         draft = draft._replace(
-            sky=draft.sky._replace(smooth=draft.sky.smooth + inside * (start - draft.sky.smooth))
+            scene=draft.scene._replace(smooth=draft.scene.smooth + inside * (start - draft.scene.smooth))
         )
-        yield converge(draft, options, kept, own_falls, template, places), places
+        yield converge(draft, options, kept, template, places), places
 
 
 def _deep_image(draft: Draft, options: SolverOptions) -> DeepImage:
-    return sweep(draft.improved(options)[0], Points.none(len(draft.likelihood.data)))[0]
+    return sweep(draft.improved(options), Points.none(len(draft.likelihood.data)))[0]
 
 
 def _resampled(image: np.ndarray, convolution: Convolution) -> np.ndarray:
@@ -80,7 +82,7 @@ def _with_shared_points(
     """Give every band all the points. Return the drafts, and their deep images without the points."""
     sources = [
         BandSources(
-            draft.sky.points, draft.guess.others, image.width, draft.likelihood.data.circumstances["mjd"]
+            draft.scene.points, draft.guess.others, image.width, draft.likelihood.data.circumstances["mjd"]
         )
         for draft, image in zip(drafts, images, strict=True)
     ]
@@ -88,7 +90,9 @@ def _with_shared_points(
     for draft, image, points in zip(drafts, images, shared_points(sources), strict=True):
         found = search(image, points, STRICT, may_gain=False)
         found = found._replace(points=found.points.select(np.argsort(found.points.rows["shared"])))
-        revised.append(revise_points(draft, draft.sky.points, image, found, options.at_frame_resolution())[0])
+        revised.append(
+            revise_points(draft, draft.scene.points, image, found, options.at_frame_resolution())[0]
+        )
         remainders.append(image._replace(image=found.remainder))
     return revised, remainders
 
@@ -97,7 +101,7 @@ def _common_places(drafts: Sequence[Draft]) -> np.ndarray:
     """Return the points' mean positions. A band's own differ by its noise, its astrometry and refraction."""
     weights = []
     for draft in drafts:
-        data, points = draft.likelihood.data, draft.sky.points
+        data, points = draft.likelihood.data, draft.scene.points
         width = data.mean_psf.widths[0]
         signal = (
             np.maximum(points.rows["flux"], 0)
@@ -105,7 +109,7 @@ def _common_places(drafts: Sequence[Draft]) -> np.ndarray:
             / (data.noise * np.sqrt(4 * np.pi) * width)
         )
         weights.append(1 / (width**2 * (2 / (signal**2 + 1e-6) + data.psf.error**2 + 1e-6)))
-    positions = np.array([draft.sky.points.positions for draft in drafts])
+    positions = np.array([draft.scene.points.positions for draft in drafts])
     return np.einsum("bp,bpa->pa", weights / np.sum(weights, axis=0), positions)
 
 
@@ -149,11 +153,11 @@ def _fit_template(
     shares = weights / np.maximum(weights.sum(axis=0), np.float32(1e-30))
     at_points = Windows(places, 0, first.shape)
     fluxes = [
-        at_points.cut(share / own).ravel() * draft.sky.points.rows["flux"]
+        at_points.cut(share / own).ravel() * draft.scene.points.rows["flux"]
         for share, own, draft in zip(shares, colour, drafts, strict=True)
     ]
     is_held = np.any(
-        [draft.sky.points.held(image.width) for draft, image in zip(drafts, images, strict=True)], axis=0
+        [draft.scene.points.held(image.width) for draft, image in zip(drafts, images, strict=True)], axis=0
     )
     # The points go back in with one colour, so that the prior can continue their hosts beneath them.
     points = Points.at(places, len(images), flux=np.sum(fluxes, axis=0)).select(~is_held)
@@ -172,7 +176,7 @@ def _fit_template(
     )
     data = Observations(frames, weights, psf, levels, first.schedule, first.rim)
     smooth = [
-        draft.likelihood.convolution.pool(draft.likelihood.convolution.crop(draft.sky.smooth))
+        draft.likelihood.convolution.pool(draft.likelihood.convolution.crop(draft.scene.smooth))
         for draft in drafts
     ]
     none, settled = Points.none(len(images)), np.ones(first.shape, bool)
@@ -190,4 +194,4 @@ def _fit_template(
         descent.iterate(_TEMPLATE_STEPS)
     convolution = draft.likelihood.convolution
     floor = np.float32(FLOOR * data.noise / options.factor**2)
-    return convolution.crop(descent.sky.smooth) + floor, convolution.crop(descent.blank)
+    return convolution.crop(descent.scene.smooth) + floor, convolution.crop(descent.blank)

@@ -1,4 +1,4 @@
-"""Fitting the unknowns of whole frames, on a few pieces of the field, before every piece's sky is fitted."""
+"""Fitting the unknowns of whole frames, on a few pieces of the field, before any piece's scene is fitted."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
@@ -9,15 +9,18 @@ import numpy as np
 from ...options import SolverOptions
 from ..model.calibration import Calibration, Piece
 from ..model.psf import POINT_ERROR
-from ..model.psf_correction import scattering_basis
-from ..operators.kernels import resized
+from ..model.significance import FEWEST_STARS
 from ..start import agreement
 from ..start.guess import Guess, first_guess
 from .frames import ROUNDS, fit_frames
 from .psfs import fit_psfs
-from .stars import Candidates, measure_stars
+from .skies import with_skies
+from .stars import StarField, Stars
 
 type Mapper = Callable[[Any, Any], Iterable[Any]]
+
+_STALLED = 0.98
+"""A step that leaves this share of the stars' misfit is the last. Tuned on simulated stars and crowds."""
 
 
 def calibrate(
@@ -45,69 +48,71 @@ def calibrate(
     has_zero_points
         Whether the frames are meant to be on one flux scale already.
     """
-    calibration, options = (
-        Calibration.none(count),
-        dataclasses.replace(options.at_frame_resolution(), start=None),
-    )
+    calibration = Calibration.none(count)
+    options = dataclasses.replace(options.at_frame_resolution(), start=None)
+    guesses: dict[int, Guess] = {}
 
     def usable(some: Sequence[Piece], fewest: int) -> list[Piece]:
-        return [
-            piece for piece in some if len({*piece.frames.tolist()} - calibration.refused.keys()) >= fewest
-        ]
+        return [piece for piece in some if len(calibration.usable(piece).frames) >= fewest]
 
     def look(piece: Piece) -> Guess:
+        if id(piece) in guesses:
+            return guesses[id(piece)]
         piece = calibration.apply(piece)
-        return first_guess(piece.data.loaded(), options, piece.named)
+        return first_guess(with_skies(piece.data.loaded()), options, piece.named)
 
-    guesses: dict[int, Guess] = {}
+    def fit_frames_on(some: list[Piece]) -> None:
+        fitted = fit_frames(some, list(mapper(look, some)), calibration, options, mapper, has_zero_points)
+        guesses.update(zip(map(id, some), fitted, strict=True))
+
     if pieces := usable(pieces, 2):
-        comparisons = list(mapper(lambda piece: agreement.compare(piece.data.loaded()), pieces))
-        agreement.judge(pieces, comparisons, calibration, has_zero_points)
+        comparisons = mapper(lambda piece: agreement.compare(with_skies(piece.data.loaded())), pieces)
+        agreement.judge(pieces, list(comparisons), calibration, has_zero_points)
     if pieces := usable(pieces, 2):
-        fitted = fit_frames(pieces, list(mapper(look, pieces)), calibration, options, mapper, has_zero_points)
-        guesses = dict(zip(map(id, pieces), fitted, strict=True))
-    if options.fits_points and (star_pieces := usable(star_pieces, 1)):
-
-        def choose(piece: Piece) -> Candidates:
-            guess = guesses.get(id(piece)) or look(piece)
-            return Candidates.among(guess.points, guess.others, calibration.apply(piece))
-
-        _fit_psfs(star_pieces, list(mapper(choose, star_pieces)), calibration, mapper)
+        fit_frames_on(pieces)
+    # A distortion that shows on a few pieces must be measured over the field before it is applied there.
+    if calibration.distortions.any() and any(id(piece) not in guesses for piece in usable(star_pieces, 2)):
+        fit_frames_on(usable(star_pieces, 2))
+    if star_pieces := usable(star_pieces, 1) * options.fits_points:
+        seen = list(zip(star_pieces, mapper(look, star_pieces), strict=True))
+        calibration.landmarks = np.vstack([_landmarks(piece, guess) for piece, guess in seen])
+        fields = mapper(lambda pair: StarField.of(*pair, calibration), seen)
+        _fit_psfs([field for field in fields if field.count], calibration, options, mapper)
     return calibration
 
 
+def _landmarks(piece: Piece, guess: Guess) -> np.ndarray:
+    """Return a piece's part of `Calibration.landmarks`."""
+    data = piece.data
+    sources = guess.points + guess.others
+    sources = sources.select((sources.rows["flux"] > 0) & ~sources.rows["masked"] & ~sources.rows["moving"])
+    sides = np.array(data.shape[::-1])
+    places = sources.positions - (sides - 1) / 2 + piece.center / np.maximum(piece.span, 1e-9) * sides / 2
+    errors = np.sqrt(8 * np.pi) * data.mean_psf.widths[0] ** 2 * data.noise / sources.rows["flux"]
+    return np.column_stack([places, errors * sources.rows["crowding"]])
+
+
 def _fit_psfs(
-    pieces: Sequence[Piece], candidates: list[Candidates], calibration: Calibration, mapper: Mapper
+    fields: list[StarField], calibration: Calibration, options: SolverOptions, mapper: Mapper
 ) -> None:
-    """Measure the stars and correct the PSFs in turn. A step is kept only if the stars then fit better."""
-    if not (found := [pair for pair in zip(pieces, candidates, strict=True) if len(pair[1].stars)]):
+    """Fit the scenes and correct the PSFs in turn. A step is kept only if the stars then fit better."""
+    if sum(field.count for field in fields) < FEWEST_STARS:
         return
-    width = round(float(np.median([piece.data.mean_psf.widths[0] for piece, _ in found])), 1)
-    calibration.psf, reach = (
-        dataclasses.replace(calibration.psf, width=width),
-        scattering_basis(width)[0].shape[-1] // 2,
-    )
+    width = round(float(np.median([field.piece.data.mean_psf.widths[0] for field in fields])), 1)
+    kept = calibration.psf = dataclasses.replace(calibration.psf, width=width)
 
-    def measure(pair: tuple[Piece, Candidates]) -> tuple[Any, ...]:
-        piece = calibration.apply(pair[0])
-        stars, moved = measure_stars(piece._replace(data=piece.data.loaded()), pair[1], reach)
-        return piece.frames, stars, resized(piece.data.mean_psf.stamps[0], reach), (pair[0], moved)
+    def measure(field: StarField) -> tuple[Stars, StarField]:
+        return field.measure(calibration, options)
 
-    kept = step = calibration.psf
-    for turn in range(ROUNDS + 1):
-        frames, stars, stamps, moved = map(list, zip(*mapper(measure, found), strict=True))
-        stamp, tried = np.average(stamps, 0, [len(part.flux) for part in stars]), calibration.psf
-        after = fit_psfs(tried, frames, stars, stamp)
-        # Of all the unknowns, the far wings are the most easily misled by neighbours. They must clearly help.
-        if after.misfit < kept.misfit - (not np.array_equal(tried.scattering, kept.scattering)):
-            figures = "stars", "error", "residual", "mismatch", "misfit"
-            # A step well below the differences among the stars is not worth another measurement.
-            is_last = turn > 0 and after.distance(tried) < POINT_ERROR / 4
-            kept = dataclasses.replace(tried, **{name: getattr(after, name) for name in figures})
-            step, found = kept if is_last else after, moved
-        else:
-            step = dataclasses.replace(tried, scattering=kept.scattering)
-        if not (step.distance(kept) and step.distance(tried)):
+    for turn in range(ROUNDS + 2):
+        stars, fields = map(list, zip(*mapper(measure, fields), strict=True))
+        judged, stepped = fit_psfs(calibration.psf, stars)
+        if not judged.misfit < kept.misfit:
             break
-        calibration.psf = step
+        has_stalled = judged.misfit > _STALLED * kept.misfit
+        kept = judged
+        # A step well below the differences among the stars is not worth another measurement.
+        if has_stalled or stepped.distance(kept) <= POINT_ERROR / 4 * (turn > 0):
+            break
+        calibration.psf = stepped
     calibration.psf = kept

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..device import download
 from ..graph import Tensor, graph, tf
-from ..model.objective import Objective, Sky, Unknowns
+from ..model.objective import Objective, Unknowns
+from ..model.scene import Scene
 from .steps import Problem, Trajectory, take_steps
 
 _RETREATS = 2
@@ -18,7 +19,7 @@ _SHARPENING = 0.5
 
 
 class Descent:
-    """The sky on its way down one objective, which never rises.
+    """The scene on its way down one objective, which never rises.
 
     ``kappa`` bounds a step's factor. Unless it ``sharpens`` its steps, fine structure comes late.
     """
@@ -33,7 +34,7 @@ class Descent:
         self._evaluation = objective.first
         self._weigh(objective.weight)
         self.value = objective.first.loss + objective.penalty(objective.start)
-        """The objective at the best sky so far."""
+        """The objective at the best scene so far."""
 
     @property
     def state(self) -> Unknowns:
@@ -41,14 +42,14 @@ class Descent:
         return self._best.state
 
     @property
-    def sky(self) -> Sky:
-        """The sky that `state` stands for."""
+    def scene(self) -> Scene:
+        """The scene that `state` stands for."""
         # The likelihood knows the image that it last saw, and may still have its predictions.
-        return self.objective.sky(self.state)._replace(total=self._evaluation.latent)
+        return self.objective.scene(self.state)._replace(total=self._evaluation.latent)
 
     @property
     def is_at_proposal(self) -> bool:
-        """Whether the last `check` took the sky that was proposed."""
+        """Whether the last `check` took the scene that was proposed."""
         return not self._failures
 
     @property
@@ -61,17 +62,17 @@ class Descent:
         """How many times the freedom of its shape and place raises the error of each point's flux."""
         return self.objective.terms.error_ratios(self._term_curvature)
 
-    def advance(self, steps: int) -> Sky:
-        """Return the first sky at which the objective is lower. No step can follow."""
+    def advance(self, steps: int) -> Scene:
+        """Return the first scene at which the objective is lower. No step can follow."""
         for _ in range(_RETREATS * (_RETREATS + 1)):
             self.propose(steps)
             self.check(is_last=True)
             if self.is_at_proposal:
                 break
-        return self.sky
+        return self.scene
 
     def iterate(self, steps: int, weigh: bool = False) -> None:
-        """`propose` a sky, and `check` it."""
+        """`propose` a scene, and `check` it."""
         self.propose(steps)
         self.check(weigh)
 
@@ -82,7 +83,7 @@ class Descent:
         return self._tried.state, 0.5**retreat / self._damping
 
     def check(self, weigh: bool = False, is_last: bool = False) -> None:
-        """Make one exact pass, and take the proposed sky only if the objective falls.
+        """Make one exact pass, and take the proposed scene only if the objective falls.
 
         With ``weigh``, the surrogate takes the new robust weights. No step can follow one that ``is_last``.
         """

@@ -10,14 +10,12 @@ which is as wide as its offsets show. It is zero unless the point is shown to mo
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.spatial
 import scipy.special
 import scipy.stats
 
 from ..model.points import Points
-from ..model.significance import FALSE_ALARM, FEWEST_STARS, LIKELY, STEADY, WINDOW
+from ..model.significance import FALSE_ALARM, FEWEST_STARS, LIKELY, STEADY
 from ..operators.medians import median_of, median_where
-from ..start.kinds import LENIENT
 from .photometry import Curves
 from .variability import weighted_mean
 
@@ -34,19 +32,20 @@ class Offsets(NamedTuple):
     """Along either axis; infinite without a measure."""
 
     @classmethod
-    def of(cls, points: Points, curves: Curves, is_calibrated: bool = True) -> Self:
+    def of(cls, points: Points, curves: Curves, shift_error: float = 0.0) -> Self:
         """Take out what the field's bright stars do alike, and allow for their scatter.
 
-        A frame that has few of them says nothing until it is calibrated.
+        A frame that has few of them may itself be shifted by ``shift_error``.
         """
         flux = points.rows["flux"][:, None] + curves.change
         usable = curves.sound & (flux > LIKELY * curves.error) & ~points.rows["saturated"][:, None]
         flux = np.where(usable, flux, 1)
-        values, variance = curves.shift / flux[..., None], (curves.shift_error / flux) ** 2
-        variance[~usable], jitter = np.inf, 0.0
+        values = curves.shift / flux[..., None]
+        variance = np.where(usable, (curves.shift_error / flux) ** 2, np.inf)
+        jitter = 0.0
         is_standard = (variance < (4 * STEADY * curves.width) ** 2) & ~points.rows["moving"][:, None]
         is_standard &= is_standard.sum(axis=0) >= FEWEST_STARS
-        variance[:, ~(is_standard.any(axis=0) | is_calibrated)] = np.inf
+        variance[:, ~is_standard.any(axis=0)] += shift_error**2
         if is_standard.any():
             values = values - median_where(values, is_standard[..., None], 0)
             spread = median_of(
@@ -121,9 +120,9 @@ def moves(measured: Offsets, tracks: Tracks, width: float) -> np.ndarray:
     return (count > 2) & (wanders | (drifts & (reach > (2 * STEADY * width) ** 2)))
 
 
-def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, is_calibrated: bool) -> Points:
+def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, shift_error: float) -> Points:
     """Give the points that move their offsets. In a blend, only one that is known to move may."""
-    measured = Offsets.of(points, curves, is_calibrated)
+    measured = Offsets.of(points, curves, shift_error)
     tracks = Tracks.of(measured, circumstances)
     is_free = curves.apart & ~points.rows["pinned"]
     is_moving = points.rows["moving"] | (is_free & moves(measured, tracks, curves.width))
@@ -132,49 +131,46 @@ def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, is_c
     return points.updated(x=x, y=y, moving=is_moving).with_visits(offset=offsets)
 
 
-def placed_by_changes(points: Points, curves: Curves) -> tuple[Points, Curves, np.ndarray]:
-    """Move variables to where their light changes, which no host can disturb.
+def with_places(points: Points, curves: Curves) -> tuple[Points, Curves, np.ndarray]:
+    """Step the variables' mean places. A misplaced change shows as a shift in step with the flux.
 
-    That is done where it places them better than their mean light does, or clearly elsewhere. The curves come
-    back with the shifts that are left, and then which points change in one place, unlike a blend.
+    The curves come back with the shifts that are left, and then which points change in one place, unlike
+    a blend.
     """
+    rows = points.rows
     weight = curves.sound / (curves.shift_error**2 + np.square(STEADY * curves.width * curves.light))
-    changes = (curves.change - weighted_mean(curves.change, weight)[:, None]) * weight.astype(bool)
+    changes = (curves.change - weighted_mean(curves.change, weight)[:, None]) * (weight > 0)
     information = (weight * changes**2).sum(axis=1) + 1e-300
-    step = np.einsum("pf,pfa->pa", weight * changes, curves.shift) / information[:, None]
-    # Offsets that do not follow the flux are a motion.
-    left = curves.shift - changes[..., None] * step[:, None]
+    asked = np.einsum("pf,pfa->pa", weight * changes, curves.shift) / information[:, None]
+    # The steady part of the shifts is the descent's to fit, and what follows neither is a motion or a blend.
+    left = curves.shift - changes[..., None] * asked[:, None]
     left -= np.stack([weighted_mean(left[..., axis], weight) for axis in (0, 1)], axis=1)[:, None]
     free = np.maximum(2 * np.count_nonzero(weight, axis=1) - 4, 1)
     misfit = (weight * np.square(left).sum(axis=2)).sum(axis=1) / free
-    information, is_single = information / np.maximum(misfit, 1), misfit < 1 + 2 * LIKELY * np.sqrt(2 / free)
-    is_fleeting = points.rows["pinned"] | (weighted_mean(changes**2, weight) > points.rows["flux"] ** 2)
-    is_single &= ~_beside_a_variable(points, changes, curves.width)
-    is_placed = np.where(
-        is_fleeting,
-        information * curves.width**2 > (2 * LIKELY) ** 2,
-        np.square(step).sum(axis=1) * information > (LIKELY + 1) ** 2,
-    )
-    is_placed &= is_single & points.rows["variable"] & ~points.rows["moving"]
-    if curves.apart[~np.isnan(points.rows["size"])].sum() < FEWEST_STARS:
-        # Without other stars, one that shifts as it varies is more likely to show the frames' own shifts.
-        # That holds after their calibration too, which leaves shifts that it cannot prove.
-        is_placed &= is_fleeting | ~(points.rows["size"] < LENIENT * curves.width**2)
-    x, y = (points.positions + is_placed[:, None] * step.clip(-curves.width, curves.width)).T
-    moved = points.updated(x=x, y=y, pinned=points.rows["pinned"] | is_placed)
-    return moved, curves._replace(shift=np.where(is_placed[:, None, None], left, curves.shift)), is_single
+    variance = np.maximum(misfit, 1) / information
+    prior = _place_prior(points, curves, weighted_mean(changes**2, weight), asked, variance)
+    gain = prior / (prior + variance) * (rows["variable"] & ~rows["moving"])
+    step = (gain[:, None] * asked).clip(-curves.width, curves.width)
+    x, y = (points.positions + step).T
+    place_err = np.sqrt(gain * variance + np.square(gain[:, None] * asked - step).sum(axis=1))
+    moved = points.updated(x=x, y=y, pinned=rows["pinned"] | (gain > 0.5), place_err=place_err)
+    shift = np.where(gain[:, None, None] > 0.5, left, curves.shift)
+    return moved, curves._replace(shift=shift), misfit < 1 + 2 * LIKELY * np.sqrt(2 / free)
 
 
-def _beside_a_variable(points: Points, changes: np.ndarray, width: float) -> np.ndarray:
-    """Return which variables have another in their window, other than an echo of their own misplacement.
+def _place_prior(
+    points: Points, curves: Curves, swing: np.ndarray, asked: np.ndarray, variance: np.ndarray
+) -> np.ndarray:
+    """Return the variance of where a point's changes lie, about the place that its mean light has.
 
-    An echo is weaker and changes in step. It is opposite in sign, or else lies on no known source.
+    ``swing`` is the variance of its flux, and ``asked`` the step that its changes ask for, with its variance.
     """
-    pairs = scipy.spatial.KDTree(points.positions).query_pairs(WINDOW * width, output_type="ndarray")
-    pairs, sizes = pairs[points.rows["variable"][pairs].all(axis=1)], np.linalg.norm(changes, axis=1) + 1e-30
-    weak, strong = np.take_along_axis(pairs, sizes[pairs].argsort(axis=1), 1).T
-    alike = (changes[weak] * changes[strong]).sum(axis=1) / (sizes[weak] * sizes[strong])
-    # Unrelated curves correlate by about the inverse root of their length.
-    is_echo = alike**2 > min(LIKELY**2 / changes.shape[1], 1)
-    is_echo &= (alike < 0) | np.isnan(points.rows["size"][weak])
-    return np.isin(np.arange(len(points)), [*weak, *strong[~is_echo]])
+    rows = points.rows
+    # The mean light of most variables places them well, so the changes must clearly ask for more.
+    shown = np.maximum(np.square(asked).sum(axis=1) - LIKELY**2 * 2 * variance, 0)
+    # They cannot lie farther off than the source is large, or than a host beneath it may hide.
+    light = np.maximum(curves.light.mean(axis=1), 1e-30)
+    hosted = (1 - rows["flux"] / light).clip(0, 1)
+    room = np.nan_to_num(rows["size"], nan=curves.width**2).clip(0) + np.square(hosted * curves.width)
+    is_fleeting = rows["pinned"] | (swing > rows["flux"] ** 2)
+    return np.where(is_fleeting, curves.width**2, np.minimum(shown, LIKELY**2 * room))

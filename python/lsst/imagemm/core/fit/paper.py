@@ -64,9 +64,8 @@ def fit_paper(data: Observations, options: SolverOptions, start: Start) -> Fit:
     if not np.isfinite(history[-1]):
         raise DivergenceError(len(history) - 1)
     objectives = np.array(history) / data.coverage[0].sum()
-    return Fit(
-        np.array(convolution.crop(download(latent))), objectives.tolist(), converged, likelihood, latent
-    )
+    field = np.array(convolution.crop(download(latent)))
+    return Fit(field, field.copy(), objectives.tolist(), converged, likelihood, latent)
 
 
 class _Sweeps:

@@ -1,7 +1,11 @@
-"""The flux and the offset of each point in each frame, from the frame's residual.
+"""The flux and the place of each point in each frame, from the frame's residual.
 
-The residual holds only what changes, so a steady neighbour or host does not disturb the measure. Points
-that change in the same frame are solved together.
+The residual holds only what changes, so a steady neighbour or host does not disturb the measure. The points
+that change in a frame are solved together, with a prior on each one's place.
+
+A frame also has errors of its own: of its PSF, of its neighbours' wings, and of its sky. Those are smooth,
+so they show in a point's shape and in the level around it as much as in its flux. Their variance is measured
+there, and serves both as the prior of that shape and level and as a further variance of the flux.
 """
 
 from typing import NamedTuple, Self
@@ -9,14 +13,25 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.spatial
 
+from ..model import point_fit
 from ..model.likelihood import Likelihood
+from ..model.point_fit import FLUX, SHIFT
 from ..model.points import Points
-from ..model.significance import FEWEST_STARS, LIKELY, MOST_STARS, WINDOW
+from ..model.significance import LIKELY, STEADY, WINDOW
 from ..native import native
 from ..operators.windows import Windows
 
 _UNEXPLAINED = 0.15
 """The share of a change's chi-squared that may stay, if it counts as the point's. Tuned on cosmic rays."""
+
+_MOST_JOINED = 300
+_MOST_SHIFTED = 60
+"""The points of a frame that are solved together, and those of them whose place is free. The cost grows as
+the cube of their number. The rest, which differ least from the model, are each fitted to what those leave."""
+
+_OWN = slice(0, SHIFT.stop)
+_FRAMES = slice(SHIFT.stop, point_fit.COLUMNS)
+"""The columns that belong to the point, and those that show the frame's own errors."""
 
 
 class Curves(NamedTuple):
@@ -26,7 +41,7 @@ class Curves(NamedTuple):
     """The flux, less the point's ``flux``."""
 
     error: np.ndarray
-    """From the noise alone; infinite without data."""
+    """From the noise and the frame's own errors; infinite without data."""
 
     lone_error: np.ndarray
     """The same, were no neighbour changing."""
@@ -41,10 +56,6 @@ class Curves(NamedTuple):
     """Indexed (point, frame, 2): the offset in x and y from the model's place, times the flux."""
 
     shift_error: np.ndarray
-    spilled: np.ndarray
-    """What the change gains if it is the sum over the window, whatever the PSF's shape."""
-
-    spilled_error: np.ndarray
     misfit: np.ndarray
     """The variance of the change as the pixels' residuals show it, over that which their weights state."""
 
@@ -54,9 +65,6 @@ class Curves(NamedTuple):
     apart: np.ndarray
     """For each point alone: whether it is the brightest in its window."""
 
-    alone: np.ndarray
-    """For each point alone: whether no other is in its window."""
-
     sharpness: np.ndarray
     """For each frame alone: its PSF's peak."""
 
@@ -64,10 +72,12 @@ class Curves(NamedTuple):
 
     def with_measured_noise(self) -> Self:
         """Raise the errors where residuals are clearly larger than the weights allow."""
-        # So many pixels share the weight of a fit; its three unknowns and the mean sky take up part of them.
-        pixels, seen = 2 * np.pi * self.width**2, np.isfinite(self.error)
-        frames, spread = np.maximum(seen.sum(axis=1, keepdims=True), 1), np.sqrt(2 / pixels)
-        misfit = self.misfit * (1 + 2.5 / pixels) * (1 + 0.5 / frames)
+        # So many pixels share the weight of a fit; its unknowns and the mean sky take up part of them.
+        pixels = 2 * np.pi * self.width**2
+        spread = np.sqrt(2 / pixels)
+        seen = np.isfinite(self.error)
+        frames = np.maximum(seen.sum(axis=1, keepdims=True), 1)
+        misfit = self.misfit * (1 + 4 / pixels) * (1 + 0.5 / frames)
         ranked = np.sort(np.where(seen, misfit, np.inf), axis=1)
         usual = np.nan_to_num(np.take_along_axis(ranked, (frames - 1) // 2, 1), posinf=1)
         usual = np.where(usual > 1 + LIKELY * spread / np.sqrt(frames), usual, 1)
@@ -75,219 +85,230 @@ class Curves(NamedTuple):
         names = "error", "lone_error", "shift_error"
         return self._replace(**{name: factor * getattr(self, name) for name in names})
 
-    def with_spilled_light(self) -> Self:
-        """Count the light that a lone point has beside its PSF, as far as its frames clearly show any.
 
-        That happens where few stars, or coarse pixels, leave the PSFs in doubt.
-        """
-        usable = self.sound & self.alone[:, None] & np.isfinite(self.spilled_error)
-        spilled, noise = self.spilled * usable, np.where(usable, self.spilled_error, np.inf) ** 2
-        count, scale = usable.sum(axis=1, keepdims=True), np.square(self.light) + 1e-30
-        # The largest may be a flaw.
-        chi2 = (spilled**2 / noise).sum(axis=1, keepdims=True) - (spilled**2 / noise).max(
-            axis=1, keepdims=True
-        )
-        excess = np.maximum(chi2 - count - LIKELY * np.sqrt(2 * count), 0) * (count > 2 * FEWEST_STARS - 2)
-        prior = scale * excess / ((scale / noise).sum(axis=1, keepdims=True) + 1e-300)
-        gain = prior / (prior + noise)
-        added = np.sqrt(prior * (1 - gain)) * usable
-        return self._replace(
-            change=self.change + gain * spilled,
-            error=np.hypot(self.error, added),
-            lone_error=np.hypot(self.lone_error, added),
-        )
+class _Joint(NamedTuple):
+    """The solution for the points that change in one frame."""
+
+    amounts: np.ndarray
+    """Rows of a change of flux, and the flux times a shift in x and y."""
+
+    variance: np.ndarray
+    """Of each change."""
+
+    shift: np.ndarray
+    shift_error: np.ndarray
+    """These two are what the data alone say of the points whose place was free."""
 
 
 class Photometer:
     """Measures some points on one frame after another. Threads may share it."""
 
     def __init__(self, likelihood: Likelihood, points: Points) -> None:
-        data, shape = likelihood.data, (len(points), len(likelihood.data))
-        self._points, self._psf = points, data.psf
+        data = likelihood.data
+        self._points = points
+        self._psf = data.psf
         width = float(np.median(data.psf.widths))
         # Resampling spreads an undersampled star over its kernel, twice.
         reach = max(int(np.ceil(WINDOW * width)), 6)
         self._windows = Windows(points.positions, reach, data.shape)
         at_points = Windows(points.positions, 0, data.shape)
-        # One frame's PSF is taken to be off by a third of what makes an outlier.
-        self._tolerance = np.sqrt(at_points.cut(likelihood.tolerance).ravel()) / 3
-        psf_error = np.sqrt(at_points.cut(likelihood.psf_variance).ravel()) / data.mean_psf.stamps.max()
+        self._allowance = at_points.cut(likelihood.own_psf_variance).ravel()
         pairs = scipy.spatial.KDTree(points.positions).query_pairs(1.5 * reach, output_type="ndarray")
+        distances = np.linalg.norm(np.subtract(*points.positions[pairs.T]), axis=1)
+        self._overlapping = pairs[distances < WINDOW * width]
         apart = np.ones(len(points), bool)
         apart[pairs[np.arange(len(pairs)), points.rows["flux"][pairs].argmin(axis=1)]] = False
-        change, error, lone_error, light, shift_error, spilled, spilled_error, misfit = np.zeros((8, *shape))
-        sound, shift = np.zeros(shape, bool), np.zeros((*shape, 2))
+        shared = at_points.cut(likelihood.psf_variance).ravel() / data.mean_psf.stamps.max() ** 2
+        shape = len(points), len(data)
+        planes = "change", "error", "lone_error", "light", "shift_error", "misfit"
         self._curves = Curves(
-            *(change, error, lone_error, light, sound, shift, shift_error, spilled, spilled_error, misfit),
-            *(psf_error, apart, ~np.isin(range(len(points)), pairs), data.psf.stamps.max(axis=(1, 2)), width),
+            **{name: np.zeros(shape) for name in planes},
+            sound=np.zeros(shape, bool),
+            shift=np.zeros((*shape, 2)),
+            psf_error=np.sqrt(shared + likelihood.own_wing_variance(points.positions)),
+            apart=apart,
+            sharpness=data.psf.stamps.max(axis=(1, 2)),
+            width=width,
         )
 
     @property
     def curves(self) -> Curves:
         """The measures, once every frame has been seen."""
-        return self._curves.with_measured_noise().with_spilled_light()
+        return self._curves.with_measured_noise()
 
     def measure(self, frame: int, model: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """Measure the points in a frame. Return the residual without their sound changes."""
-        points, windows, curves = self._points, self._windows, self._curves
+        points = self._points
+        curves = self._curves
         if not len(points):
             return residual
-        home = windows
+        windows = self._windows
         if points.rows["moving"].any():
             windows = Windows(points.positions + points.offsets[:, frame], windows.reach, windows.shape)
         psfs = self._psf.light(frame, windows)
-        weights, residuals = windows.cut(weight), windows.cut(residual)
-        normal, covered, asked, light = _matched_sums(
-            *map(_rows, (psfs, weights, residuals, home.cut(model)))
-        )
+        design = point_fit.columns(psfs)
+        weights = windows.cut(weight)
         # With so little of the PSF on good pixels, the measure would be one of its wings.
-        seen = covered > 0.01 * np.square(self._psf.stamps[frame]).sum()
+        seen = _sums(psfs * (weights > 0), psfs) > 0.01 * np.square(self._psf.stamps[frame]).sum()
         seen &= ~points.rows["saturated"] | (weights[:, windows.reach, windows.reach] > 0)
-        variance = np.divide(1, normal, out=np.full_like(normal, np.inf), where=seen & (normal > 0))
-        seen = np.isfinite(variance)
-        response = np.where(seen, variance, 0)
-        change = asked * response
-        curves.lone_error[:, frame], curves.light[:, frame] = np.sqrt(variance), light * response
-        priority = np.abs(change) / np.sqrt(variance + (self._tolerance / curves.sharpness.mean()) ** 2)
-        priority[(points.rows["variable"] | points.rows["transient"]) & seen] = np.inf
-        active = np.argsort(-priority)[: min(np.count_nonzero(priority > LIKELY), 8 * MOST_STARS)]
-        left = residual
-        remaining = residuals
-        if len(active):
-            changing = Windows(windows.positions[active], windows.reach, windows.shape)
-            own, own_weights = psfs[active], weights[active]
-            coupled = _overlaps(own, own * own_weights, changing.corners)
-            covariance = np.linalg.inv(coupled + 1e-6 * np.diag(coupled.diagonal()))
-            solved = covariance @ (change[active] * normal[active])
-            left = changing.paste(own * -solved[:, None, None], residual.copy())
-            remaining = windows.cut(left)
-        shift, (change, curvature, spilled, spread, scatter, excess) = _shapes(
-            *map(_rows, (psfs, weights, remaining)), psfs.shape[1], response, self._tolerance
+        normal = point_fit.normal_matrices(design, weights)
+        seen &= normal[:, FLUX, FLUX] > 0
+        response = seen / np.where(seen, normal[:, FLUX, FLUX], 1)
+        curves.light[:, frame] = _sums(psfs * weights, self._windows.cut(model)) * response
+        residuals = windows.cut(residual)
+        vector = point_fit.projections(design[:, _OWN], weights, residuals)
+        now = points.changes[:, frame] + vector[:, FLUX] * response
+        # Two close points that change in opposite ways look like one that shifts.
+        gain = (vector**2 / (np.einsum("pii->pi", normal)[:, _OWN] + 1e-60)).sum(axis=1) - 2
+        joined, freedom = self._changing(np.sqrt(gain.clip(0) * response), response, now)
+        changes = np.zeros_like(residuals[joined])
+        if len(joined):
+            near = Windows(windows.positions[joined], windows.reach, windows.shape)
+            joint = _solve_together(design[joined], weights[joined], residuals[joined], near.corners, freedom)
+            changes = point_fit.light_of(design[joined], joint.amounts).reshape(changes.shape)
+            # Each point is left its own change, without those of its neighbours.
+            residuals = windows.cut(near.paste(-changes, residual.copy()))
+            residuals[joined] += changes
+        flux = np.abs(points.rows["flux"] + now) + np.sqrt(response)
+        self._measure_each(frame, design, normal, weights, residuals, seen, flux)
+        curves.sound[:, frame] = seen
+        if not len(joined):
+            return residual
+        curves.error[joined, frame] = np.sqrt(
+            curves.error[joined, frame] ** 2 + np.maximum(joint.variance - response[joined], 0)
         )
-        sound = seen.copy()
-        if len(active):
-            change[active], variance[active] = solved, covariance.diagonal()
-            changes = residuals[active] - remaining[active]
-            tolerant = own_weights / (1 + own_weights * self._tolerance[active, None, None] ** 2)
-            explained = _sums(tolerant * changes, changes)
-            noise = np.sqrt(2 * np.count_nonzero(tolerant, axis=(1, 2)))
-            sound[active] &= excess[active] < 4 * noise + _UNEXPLAINED * explained
-            if not sound[active].all():
-                left = changing.paste(own * -(solved * sound[active])[:, None, None], residual.copy())
-        curves.change[:, frame] = points.changes[:, frame] + change
-        curves.error[:, frame], curves.sound[:, frame] = np.sqrt(variance), sound
-        curves.shift[:, frame], curves.misfit[:, frame] = shift, scatter * response
-        curves.shift_error[:, frame] = np.where(seen, curvature**-0.5, np.inf)
-        curves.spilled[:, frame], curves.spilled_error[:, frame] = spilled, np.where(seen, spread, np.inf)
-        return left
+        curves.shift[joined[freedom > 0], frame] = joint.shift
+        curves.shift_error[joined[freedom > 0], frame] = joint.shift_error
+        sound = self._are_sound(joined, design, normal, weights, residuals)
+        curves.sound[joined, frame] = sound
+        return near.paste(-changes * sound[:, None, None], residual.copy())
+
+    def _changing(
+        self, unexplained: np.ndarray, response: np.ndarray, change: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points that may differ from the model in a frame, and the priors on their shifts.
+
+        ``unexplained`` is the residual at each as a flux, and ``response`` the variance of that flux.
+        """
+        rows = self._points.rows
+        curves = self._curves
+        priority = unexplained / np.sqrt(response + self._allowance / curves.sharpness.mean() ** 2 + 1e-60)
+        is_free = rows["variable"] | rows["transient"] | rows["moving"]
+        priority[is_free & (response > 0)] = np.inf
+        is_joined = priority > LIKELY
+        # Of two points that overlap, neither's change can be measured without the other's.
+        for point, neighbour in (self._overlapping.T, self._overlapping.T[::-1]):
+            is_joined[point[(priority[neighbour] > LIKELY) & (response[point] > 0)]] = True
+        joined = np.flatnonzero(is_joined)[np.argsort(-priority[is_joined])[:_MOST_JOINED]]
+        # The descent has placed a point's mean light, so only its change can be elsewhere, unless it moves.
+        freedom = np.hypot(change * rows["place_err"], rows["flux"] * curves.width * rows["moving"] / 2)
+        least = np.hypot(STEADY * curves.width * rows["flux"], np.sqrt(response) * curves.width / 10)
+        freedom = np.where(is_free | (freedom > 0), np.hypot(freedom, least), 0)[joined]
+        return joined, freedom * (np.cumsum(freedom > 0) <= _MOST_SHIFTED)
+
+    def _measure_each(
+        self,
+        frame: int,
+        design: np.ndarray,
+        normal: np.ndarray,
+        weights: np.ndarray,
+        residuals: np.ndarray,
+        seen: np.ndarray,
+        flux: np.ndarray,
+    ) -> None:
+        """Fit each point to its own window, with the errors that the frame shows there."""
+        curves = self._curves
+        vector = point_fit.projections(design, weights, residuals)
+        information = np.where(seen, normal[:, FLUX, FLUX], 1)
+        amounts, covariance = point_fit.solved(normal, vector)
+        rest = _rows(residuals) - point_fit.light_of(design, amounts)
+        misfit = np.square(design[:, FLUX] * _rows(weights) * rest).sum(axis=1) / information
+        variances = np.einsum("pii->pi", covariance)[:, _FRAMES]
+        scores = (amounts[:, _FRAMES] ** 2 / variances).mean(axis=1) / np.maximum(misfit, 1)
+        # The variance of the frame's own errors, over that of the noise. Chance alone makes the scores 1.
+        excess = np.maximum(scores - 1 - LIKELY * np.sqrt(2 / variances.shape[1]), 0)
+        precision = np.zeros_like(vector)
+        # The prior on the shift is wide, and only steadies a point that is half masked.
+        precision[:, SHIFT] = (flux[:, None] * curves.width + 1e-30) ** -2
+        precision[:, _FRAMES] = 1 / (variances * (excess[:, None] + 1e-6))
+        amounts, covariance = point_fit.solved(normal, vector, precision)
+        shift, shift_error = _without_prior(amounts[:, SHIFT], covariance[:, SHIFT, SHIFT], precision[:, 1])
+        error = np.sqrt(covariance[:, FLUX, FLUX] + excess / information)
+        curves.change[:, frame] = self._points.changes[:, frame] + amounts[:, FLUX] * seen
+        curves.error[:, frame] = curves.lone_error[:, frame] = np.where(seen, error, np.inf)
+        curves.shift[:, frame] = shift * seen[:, None]
+        curves.shift_error[:, frame] = np.where(seen, shift_error * np.sqrt(1 + excess), np.inf)
+        curves.misfit[:, frame] = misfit * seen
+
+    def _are_sound(
+        self,
+        chosen: np.ndarray,
+        design: np.ndarray,
+        normal: np.ndarray,
+        weights: np.ndarray,
+        residuals: np.ndarray,
+    ) -> np.ndarray:
+        """Return whether a flux and a shift explain most of the residual, for some of the points."""
+        design = design[chosen]
+        weights = _rows(weights[chosen])
+        residuals = _rows(residuals[chosen])
+        vector = point_fit.projections(design[:, _OWN], weights, residuals)
+        amounts, _ = point_fit.solved(normal[chosen, _OWN, _OWN], vector)
+        tolerant = weights / (1 + weights * self._allowance[chosen, None])
+        pixels = np.count_nonzero(weights, axis=1)
+        explained = (tolerant * np.square(design[:, FLUX] * amounts[:, :1])).sum(axis=1)
+        excess = (tolerant * np.square(residuals - point_fit.light_of(design, amounts))).sum(axis=1) - pixels
+        return excess < 4 * np.sqrt(2 * pixels) + _UNEXPLAINED * explained
 
 
-def _rows(windows: np.ndarray) -> np.ndarray:
-    """Flatten each window. Its loops then take several pixels at a time."""
-    return windows.reshape(len(windows), -1)
+def _solve_together(
+    design: np.ndarray, weights: np.ndarray, residuals: np.ndarray, corners: np.ndarray, freedom: np.ndarray
+) -> _Joint:
+    """Fit some points' fluxes to one frame, and the shifts of those whose prior has some ``freedom``."""
+    count = len(design)
+    is_fitted = np.column_stack([np.ones(count, bool), freedom > 0, freedom > 0])
+    owners, kinds = np.nonzero(is_fitted)
+    columns = design[owners, kinds].reshape(-1, *weights.shape[1:])
+    weighted = columns * weights[owners]
+    precision = np.divide(1, freedom[owners] ** 2, out=np.zeros(len(owners)), where=kinds != FLUX)
+    normal = _overlaps(columns, weighted, corners[owners])
+    solution, covariance = point_fit.solved(normal, _sums(weighted, residuals[owners]), precision)
+    amounts = np.zeros(is_fitted.shape)
+    amounts[is_fitted] = solution
+    pairs = np.flatnonzero(kinds != FLUX).reshape(-1, 2)
+    blocks = covariance[pairs[:, :, None], pairs[:, None]]
+    shifts = _without_prior(solution[pairs], blocks, precision[pairs[:, 0]])
+    return _Joint(amounts, covariance.diagonal()[kinds == FLUX], *shifts)
 
 
-@native
-def _matched_sums(
-    psfs: np.ndarray, weights: np.ndarray, residuals: np.ndarray, models: np.ndarray
-) -> np.ndarray:
-    """Return four rows, for some flat windows.
-
-    They are each PSF's weighted square, its plain square on usable pixels, and its weighted products with the
-    residual and with the model.
-    """
-    sums = np.empty((4, len(psfs)))
-    zero = np.float32(0)
-    for n in range(len(psfs)):
-        psf, weight, residual, model = psfs[n], weights[n], residuals[n], models[n]
-        normal = covered = asked = light = zero
-        for i in range(len(psf)):
-            matched = psf[i] * weight[i]
-            square = psf[i] * psf[i]
-            normal += matched * psf[i]
-            covered += square if weight[i] > 0 else zero
-            asked += matched * residual[i]
-            light += matched * model[i]
-        sums[0, n], sums[1, n], sums[2, n], sums[3, n] = normal, covered, asked, light
-    return sums
-
-
-@native
-def _shapes(
-    psfs: np.ndarray,
-    weights: np.ndarray,
-    residuals: np.ndarray,
-    side: int,
-    response: np.ndarray,
-    tolerance: np.ndarray,
+def _without_prior(
+    shifts: np.ndarray, covariance: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit a change of flux to each flat window of a residual, given its variance, and then the PSF's slopes.
-
-    Returns the slopes' amounts, and six rows. The first two are the change and the weight of either slope.
-    The others are of what remains: its sum as a flux, with its error; its square as a fit of the flux weighs
-    it; and its excess chi-squared.
-    """
-    count, area = psfs.shape
-    shift, figures = np.empty((count, 2)), np.empty((6, count))
-    zero, one, eight = np.float32(0), np.float32(1), np.float32(8)
-    interior, along_x, along_y = (
-        np.zeros(area, np.float32),
-        np.zeros(area, np.float32),
-        np.zeros(area, np.float32),
-    )
-    for j in range(2, side - 2):
-        for i in range(2, side - 2):
-            interior[j * side + i] = 1 / 12
-    beside, above = np.uint64(1), np.uint64(side)
-    for n in range(count):
-        psf, weight, residual = psfs[n], weights[n], residuals[n]
-        asked = zero
-        for i in range(len(psf)):
-            asked += psf[i] * weight[i] * residual[i]
-        figures[0, n] = asked * response[n]
-        flux, allowance = np.float32(figures[0, n]), np.float32(tolerance[n] ** 2)
-        for slope, step in ((along_x, beside), (along_y, above)):
-            for k in range(np.uint64(2 * side), np.uint64(area - 2 * side)):
-                near, far = psf[k - step] - psf[k + step], psf[k - step - step] - psf[k + step + step]
-                slope[k] = interior[k] * (eight * near - far)
-        xx = xy = yy = asked_x = asked_y = zero
-        for i in range(len(psf)):
-            x, y, w = along_x[i], along_y[i], weight[i]
-            weighted = w * (residual[i] - flux * psf[i])
-            xx, xy, yy = xx + w * x * x, xy + w * x * y, yy + w * y * y
-            asked_x, asked_y = asked_x + weighted * x, asked_y + weighted * y
-        a, b, c = xx + 1e-30, xy + 1e-30, yy + 1e-30
-        determinant = a * c * (1 + 1e-6) - b * b
-        dx = np.float32((c * asked_x - b * asked_y) / determinant)
-        dy = np.float32((a * asked_y - b * asked_x) / determinant)
-        total = variance = scatter = excess = zero
-        light = np.float32(1e-30)
-        for i in range(len(psf)):
-            w, seen = weight[i], one if weight[i] > 0 else zero
-            rest = seen * (residual[i] - flux * psf[i] - dx * along_x[i] - dy * along_y[i])
-            total, variance, light = total + rest, variance + seen / (w + (one - seen)), light + seen * psf[i]
-            scatter += (w * psf[i] * rest) * (w * psf[i] * rest)
-            excess += w * rest * rest / (one + w * allowance) - seen
-        shift[n, 0], shift[n, 1], figures[1, n] = dx, dy, 2 * determinant / (a + c)
-        figures[2, n], figures[3, n] = total / light, np.sqrt(variance) / abs(light)
-        figures[4, n], figures[5, n] = scatter, excess
-    return shift, figures
+    """Return what the data alone say of some shifts, and their errors, given what they say under a prior."""
+    posterior = np.linalg.inv(covariance)
+    spread = np.linalg.inv(posterior - 0.9999 * precision[:, None, None] * np.eye(2))
+    return (spread @ posterior @ shifts[..., None])[..., 0], np.sqrt(np.abs(np.einsum("pii->p", spread)) / 2)
 
 
 @native
-def _overlaps(psfs: np.ndarray, weighted: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    """Return the normal matrix of some points' fluxes, from their windows and those times the weights."""
-    count, side = len(psfs), psfs.shape[1]
+def _overlaps(columns: np.ndarray, weighted: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Return the normal matrix of some columns, from their windows and those times the weights."""
+    count, side, _ = columns.shape
     normal = np.zeros((count, count))
     for a in range(count):
         for b in range(a + 1):
-            dx, dy = corners[b, 0] - corners[a, 0], corners[b, 1] - corners[a, 1]
+            dx = corners[b, 0] - corners[a, 0]
+            dy = corners[b, 1] - corners[a, 1]
             if max(abs(dx), abs(dy)) < side:
                 for y in range(max(dy, 0), side + min(dy, 0)):
                     for x in range(max(dx, 0), side + min(dx, 0)):
-                        normal[a, b] += np.float64(weighted[a, y, x]) * psfs[b, y - dy, x - dx]
+                        normal[a, b] += np.float64(weighted[a, y, x]) * columns[b, y - dy, x - dx]
                 normal[b, a] = normal[a, b]
     return normal
+
+
+def _rows(windows: np.ndarray) -> np.ndarray:
+    return windows.reshape(len(windows), -1)
 
 
 def _sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:

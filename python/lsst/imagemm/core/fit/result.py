@@ -15,6 +15,9 @@ class Fit(NamedTuple):
     latent: np.ndarray
     """The field, with the declared Gaussian PSF."""
 
+    smooth: np.ndarray
+    """The same without its points."""
+
     objective: list[float]
     """Per usable pixel, at the start and after each iteration."""
 
@@ -24,3 +27,5 @@ class Fit(NamedTuple):
     """The padded image, on the device, that ``likelihood`` predicts the frames from."""
 
     points: Points | None = None
+    drawn: Points | None = None
+    """The points as ``likelihood`` has their own light: before the last descent refined their means."""

@@ -1,18 +1,23 @@
-"""Each frame's smooth sky, fitted together with the scene on blocks of pixels.
+"""The skies: each frame's smooth one, and the level that all frames share.
 
-On blocks the scene is nearly the same in all frames whatever their seeing, so it is left free. Only
-differences between frames are fitted, and no source can lose light to them however wide it is.
+They are fitted to the residuals' means on blocks of pixels. What the frames have in common there is left
+free, since the scene may yet take it, and so no source can lose light to a sky however wide it is. Before
+there is a scene, the residuals are the frames themselves.
 """
 
 import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
+import scipy.special
 import scipy.stats
 
 from ..model.observations import Observations, sky_basis
-from ..model.significance import FALSE_ALARM, OUTLYING
+from ..model.significance import CORRECTED, FALSE_ALARM, OUTLYING, STEADY
 from ..native import native
+from ..operators.medians import median_where
 
 _BLOCK = 8
 _SPAN = 256
@@ -21,6 +26,21 @@ _SPAN = 256
 _SEEING = 0.1
 """The share of a block's light that the seeing moves to the next. Half a PSF width over `_BLOCK`."""
 
+_REWEIGHTINGS = 6
+
+
+class _Blocks(NamedTuple):
+    """Means on blocks of pixels."""
+
+    residuals: np.ndarray
+    """Indexed (frame, row, column)."""
+
+    depth: np.ndarray
+    """Their weights."""
+
+    model: np.ndarray
+    """The scene's light, in the mean over the frames."""
+
 
 @native
 def _block_means(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth: np.ndarray) -> None:
@@ -28,7 +48,8 @@ def _block_means(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth
 
     A weighted mean would count a star for less the sharper it is, since its photons lower its weight.
     """
-    line, one = np.empty((3, image.shape[1]), np.float32), np.float32(1)
+    line = np.empty((3, image.shape[1]), np.float32)
+    one = np.float32(1)
     for row in range(len(means)):
         line[:] = 0
         for y in range(row * _BLOCK, min((row + 1) * _BLOCK, len(image))):
@@ -40,76 +61,140 @@ def _block_means(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth
         for column in range(means.shape[1]):
             total = count = variance = 0.0
             for x in range(column * _BLOCK, min((column + 1) * _BLOCK, image.shape[1])):
-                total, count, variance = total + line[0, x], count + line[1, x], variance + line[2, x]
+                total += line[0, x]
+                count += line[1, x]
+                variance += line[2, x]
             if count:
-                means[row, column], depth[row, column] = total / count, count**2 / variance
+                means[row, column] = total / count
+                depth[row, column] = count**2 / variance
 
 
-def with_skies(data: Observations, keep_levels: bool = False) -> Observations:
-    """Return the frames less the smooth skies by which they clearly differ, or less their bends alone."""
-    if len(data) < 2 or min(data.shape) < _BLOCK:
-        return data
-    means, depth = np.zeros((2, len(data), *(-(-side // _BLOCK) for side in data.shape)))
-    for frame in range(len(data)):
-        planes = (np.ascontiguousarray(plane) for plane in (data.image(frame), data.weight(frame)))
-        _block_means(*planes, means[frame], depth[frame])
+def with_skies(data: Observations) -> Observations:
+    """Return the frames less their skies, as far as those show without a scene."""
+    return fit_skies(data, ((n, 0.0, data.image(n), data.weight(n)) for n in range(len(data))))
+
+
+def fit_skies(
+    data: Observations, frames: Iterable[tuple[int, np.ndarray | float, np.ndarray, np.ndarray]]
+) -> Observations:
+    """Return the frames with better skies, given what `Likelihood.residuals` yields of them."""
+    blocks = _on_blocks(data, frames)
     count = min(3 + max(data.shape) // _SPAN, 8)
     down, across = (
-        np.array(
-            [part.mean(axis=0) for part in np.split(sky_basis(side, count), range(_BLOCK, side, _BLOCK))]
-        )
-        for side in data.shape
+        np.array([part.mean(axis=0) for part in np.split(basis, range(_BLOCK, len(basis), _BLOCK))])
+        for basis in (sky_basis(side, count) for side in data.shape)
     )
-    powers = np.argwhere(np.add.outer(range(count), range(count)) < count)
-    design = np.array([np.outer(down[:, j], across[:, i]).ravel() for j, i in powers], float)
-    terms, depth = _fit(design, means, depth, data.levels), depth.reshape(len(data), -1)
-    if not terms.any():
-        return data
-    if keep_levels:
-        terms[:, 0] -= (terms @ design * depth).sum(axis=1) / (depth.sum(axis=1) + 1e-300)
+    if data.skies is not None:
+        blocks = blocks._replace(residuals=blocks.residuals + down @ data.skies @ across.T)
+    rows, columns = np.nonzero(np.add.outer(range(count), range(count)) < count)
+    design = np.array(
+        [np.outer(down[:, j], across[:, i]).ravel() for j, i in zip(rows, columns, strict=True)]
+    )
     skies = np.zeros((len(data), count, count), np.float32)
-    skies[:, powers[:, 0], powers[:, 1]] = terms
-    return dataclasses.replace(data, skies=skies)
+    if len(data) > 1:
+        skies[:, rows, columns] = _own_skies(design.astype(float), blocks, data.levels)
+    blocks = blocks._replace(residuals=blocks.residuals - down @ skies @ across.T)
+    common_sky = min(data.common_sky + _headroom(blocks), 0.0)
+    return dataclasses.replace(data, skies=skies if skies.any() else None, common_sky=common_sky)
 
 
-def _fit(design: np.ndarray, blocks: np.ndarray, depth: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return each frame's amounts of the design's rows, given its blocks' means and their weights."""
-    shape, (blocks, depth) = blocks.shape[1:], (part.reshape(len(part), -1) for part in (blocks, depth))
-    seen, ranked = np.count_nonzero(depth, axis=0), np.sort(np.where(depth > 0, blocks, np.inf), axis=0)
-    middle = np.take_along_axis(ranked, np.array([(seen - 1) // 2, seen // 2]), 0)
-    scene = np.where(seen > 0, middle.mean(axis=0), 0)
+def _on_blocks(
+    data: Observations, frames: Iterable[tuple[int, np.ndarray | float, np.ndarray, np.ndarray]]
+) -> _Blocks:
+    means, depth = np.zeros((2, len(data) + 1, *(-(-side // _BLOCK) for side in data.shape)))
+    light = np.zeros(data.shape, np.float32)
+    for frame, model, residual, weight in frames:
+        _block_means(np.ascontiguousarray(residual), np.ascontiguousarray(weight), means[frame], depth[frame])
+        light += model
+    _block_means(light / np.float32(len(data)), np.ones_like(light), means[-1], depth[-1])
+    return _Blocks(means[:-1], depth[:-1], means[-1])
+
+
+def _own_skies(design: np.ndarray, blocks: _Blocks, levels: np.ndarray) -> np.ndarray:
+    """Return each frame's amounts of the design's rows, of which the first is flat."""
+    residuals, depth = (planes.reshape(len(levels), -1) for planes in blocks[:2])
+    is_seen = depth > 0
+    seen = is_seen.sum(axis=0)
+    # The levels may differ by far more than the noise, so each frame starts from its own median.
+    sky = median_where(residuals - median_where(residuals, is_seen, 0), is_seen, 1)[:, None]
+    common = median_where(residuals - sky, is_seen, 0)
     # Poor seeing fills the gaps in a crowd, which is no sky. Each frame has its own amounts of two blurs.
-    light = np.where(seen > 0, scene - np.median(scene[seen > 0]), 0).reshape(shape)
+    light = np.where(seen > 0, common - median_where(common, seen > 0, 0), 0).reshape(blocks.model.shape)
     blurs = np.array([(scipy.ndimage.uniform_filter(light, side) - light).ravel() for side in (3, 5)])
     # A block is compared with the median, which has noise of its own, and on a source depends on the seeing.
-    variance = np.divide(np.pi / 2, depth, out=np.zeros_like(depth), where=depth > 0).sum(axis=0)
-    variance = variance / seen.clip(1) ** 2 + np.square(_SEEING * (light.ravel() + blurs[0].clip(0)).clip(0))
+    variance = np.divide(np.pi / 2, depth, out=np.zeros_like(depth), where=is_seen).sum(axis=0)
+    variance /= seen.clip(1) ** 2
+    variance += np.square(_SEEING * (light.ravel() + blurs[0].clip(0)).clip(0))
+    variance += np.square(_SEEING * blocks.model.ravel())
     depth = depth / (1 + depth * variance) * (seen > 1)
+    count = len(design)
+    design = np.vstack([design, blurs])
+    # The prior on a bend is as wide as a pixel's noise, and only steadies a frame that covers a corner.
+    precision = np.column_stack([1e-6 * levels, *[levels] * (count - 1), np.ones((len(levels), len(blurs)))])
     # On a frame that shows only a stamp, one changing source would pass for a bend of the sky.
-    depth *= np.count_nonzero(depth, axis=1, keepdims=True) >= _BLOCK**2
-    # The prior is as wide as a pixel's noise, and only steadies a frame that covers a corner.
-    count, design = len(design), np.vstack([design, blurs])
-    prior, sky = levels[:, None, None] * np.eye(len(design)), np.zeros_like(blocks)
-    prior[:, count:, count:] = np.eye(len(blurs))
+    precision[np.count_nonzero(depth, axis=1) < _BLOCK**2, 1:count] *= 1e12
+    prior = precision[:, :, None] * np.eye(len(design))
     products = (design[:, None] * design).reshape(-1, design.shape[1]).T
-    for _ in range(6):
-        scores = np.abs(blocks - scene - sky) * np.sqrt(depth)
-        middle = np.sort(scores)[np.arange(len(scores)), -1 - np.count_nonzero(depth, axis=1) // 2]
-        spread = np.maximum(middle / scipy.stats.norm.ppf(0.75), 1)[:, None]
+    for _ in range(_REWEIGHTINGS):
+        scores = np.abs(residuals - common - sky) * np.sqrt(depth)
+        spread = np.maximum(median_where(scores, depth > 0, 1) / scipy.special.ndtri(0.75), 1)[:, None]
         # Tukey's weights leave out trails and transients.
         weight = depth / spread**2 * np.maximum(1 - np.square(scores / (OUTLYING * spread)), 0) ** 2
-        covariance = np.linalg.inv((weight @ products).reshape(prior.shape) + prior)
-        terms = np.einsum("fij,fj->fi", covariance, (weight * (blocks - scene)) @ design.T)
-        own = terms[:, :count]
-        chi2 = (own * np.linalg.solve(covariance[:, :count, :count], own[..., None])[..., 0]).sum(axis=1)
-        own *= (differs := chi2 > scipy.stats.chi2.isf(FALSE_ALARM, count))[:, None]
+        normal = (weight @ products).reshape(prior.shape) + prior
+        terms, differs = _clear_terms(normal, (weight * (residuals - common)) @ design.T, count)
         if not differs.any():
-            return own
+            return terms[:, :count]
         sky = terms @ design
-        scene = (weight * (blocks - sky)).sum(axis=0) / (weight.sum(axis=0) + 1e-300)
+        common = (weight * (residuals - sky)).sum(axis=0) / (weight.sum(axis=0) + 1e-300)
+    own = terms[:, :count]
     # Frames that agree are right. Without such a majority the sky stays that of the frames' mean.
     if 2 * differs.sum() >= np.count_nonzero(depth.any(axis=1)):
-        normal = (depth.sum(axis=0) @ products).reshape(prior.shape[1:]) + prior.sum(axis=0)
+        normal = (depth.sum(axis=0) @ products).reshape(prior.shape[1:]) + prior.min(axis=0)
         summed = (depth * (own @ design[:count])).sum(axis=0)
         own -= np.linalg.solve(normal[:count, :count], design[:count] @ summed)
     return own
+
+
+def _clear_terms(normal: np.ndarray, vector: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Solve each frame's equations for as much of its ``count`` terms of sky as clearly differs from zero.
+
+    That is all of them, the level alone, or none. Also returns which frames have any.
+    """
+    covariance = np.linalg.inv(normal)
+    terms = np.einsum("fij,fj->fi", covariance, vector)
+    keeps = np.ones(len(terms), bool)
+    for dropped, limit in (
+        (np.s_[1:count], scipy.stats.chi2.isf(FALSE_ALARM, count - 1)),
+        (np.s_[:1], CORRECTED**2),
+    ):
+        inverse = np.linalg.inv(covariance[:, dropped, dropped])
+        is_zero = keeps & (np.einsum("fi,fij,fj->f", terms[:, dropped], inverse, terms[:, dropped]) < limit)
+        # The other terms are conditioned on these being zero.
+        gain = covariance[is_zero, :, dropped] @ inverse[is_zero]
+        terms[is_zero] -= np.einsum("fij,fj->fi", gain, terms[is_zero, dropped])
+        covariance[is_zero] -= gain @ covariance[is_zero, dropped]
+        terms[is_zero, dropped] = 0
+        keeps = is_zero
+    return terms, ~keeps
+
+
+def _headroom(blocks: _Blocks) -> float:
+    """Return by how much the shared sky can rise, or must fall, to leave no residual clearly negative.
+
+    The scene can take any light but a negative one, so only the darkest places say where that sky is. Three
+    parts of the image in four must agree, or a dark flaw would lift all the rest.
+    """
+    depth = blocks.depth.sum(axis=0)
+    with np.errstate(all="ignore"):
+        level = (blocks.depth * blocks.residuals).sum(axis=0) / depth
+        error = np.hypot(depth**-0.5, STEADY * blocks.model)
+    rows, columns = (max(side // _BLOCK, 2) for side in depth.shape)
+    bounds = []
+    for strip in np.array_split(np.dstack([level, error]), rows):
+        for part in np.array_split(strip, columns, axis=1):
+            levels, errors = part[np.isfinite(part[..., 1])].T
+            if len(levels):
+                # The lowest of many blocks is low by chance. One sigma more moves a flux by about its error.
+                allowed = 1 - scipy.special.ndtri(1 / (len(levels) + 1))
+                bounds.append((levels + allowed * errors).min())
+    return float(np.percentile(bounds, 75, method="higher")) if len(bounds) >= 4 else 0.0

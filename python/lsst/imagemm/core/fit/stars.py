@@ -1,24 +1,39 @@
-"""What bright, isolated sources say of the PSFs, as normal equations and stacked residuals."""
+"""What a scene's bright stars say of the PSFs, as normal equations and as windows of the mean residual."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.fft
-import scipy.spatial
 import scipy.stats
 
-from ..model.calibration import Piece
-from ..model.observations import Observations
-from ..model.points import Points
-from ..model.psf import POINT_ERROR, SHARED_ERROR, Psf, field_places
-from ..model.psf_correction import LARGEST, MODES, modes
-from ..model.significance import DETECTED, FEWEST_STARS, LIKELY, MANY_STARS, MOST_STARS, OUTLYING, WINDOW
-from ..operators.kernels import DAMPING, resized, slope
+from ...options import SolverOptions
+from ..model import point_fit
+from ..model.calibration import Calibration, Piece
+from ..model.points import draw
+from ..model.psf import POINT_ERROR, SHARED_ERROR, field_places
+from ..model.psf_correction import LARGEST, MODES, modes, scattering_basis
+from ..model.scene import Scene
+from ..model.significance import (
+    DETECTED,
+    FEWEST_STARS,
+    LIKELY,
+    MANY_STARS,
+    MOST_STARS,
+    OUTLYING,
+    STEADY,
+    WINDOW,
+)
+from ..model.terms import with_bare_points
+from ..operators.filters import convolved, largest_nearby, smallest_nearby
+from ..operators.kernels import resized
+from ..operators.refinement import refine
 from ..operators.windows import Windows
-from .star_residuals import own_changes
-
-_COMPANION = 0.1
-"""A neighbour with less of a star's flux may be a part of its PSF. One with more disqualifies it if close."""
+from ..start.deep import SharpMean
+from ..start.guess import Guess
+from ..start.outliers import find_outlying
+from .draft import Draft, vicinity
+from .skies import with_skies
+from .star_residuals import radii
 
 _HOSTED = 0.007
 """The share of their flux, at 3 to 4 PSF widths beyond the PSF's own, from which a few sources are taken
@@ -26,171 +41,170 @@ for quasars on hosts. Tuned between DECam's stars and simulated hosts."""
 
 
 class Stars(NamedTuple):
-    """Measures of some candidates, which are the first index of each."""
+    """Measures of one piece's stars. Windows are centred on them, and scaled to a star of unit flux."""
+
+    frames: np.ndarray
+    stamp: np.ndarray
+    """The PSF of the frames' mean, in such a window."""
 
     places: np.ndarray
     """Rows of u and v in the field."""
 
     flux: np.ndarray
     residual: np.ndarray
-    """In a window on the frames' mean, moved to be centred on the star."""
-
     weight: np.ndarray
-    companions: np.ndarray
-    """The light of faint points nearby that was taken out of ``residual``."""
+    beside: np.ndarray
+    """The scene's other compact light, before any PSF."""
+
+    absorbed: np.ndarray
+    """The smooth light alone, through the PSF."""
 
     normal: np.ndarray
     """Indexed (star, frame, mode, mode), with the star's flux, place and sky in that frame eliminated."""
 
     vector: np.ndarray
-    """The right-hand sides of those normal equations, for what each frame shows beyond the frames' mean."""
-
-    size_vector: np.ndarray
-    """Indexed (star, frame): that of the first mode, for all that the frame shows."""
+    """The right-hand sides of those normal equations."""
 
 
-class Candidates(NamedTuple):
-    """The sources of one piece."""
+class StarField(NamedTuple):
+    """A piece, and a guess at its scene whose first points may be stars."""
 
-    stars: Points
-    rest: Points
-    """The other compact sources, as the points that best match them."""
+    piece: Piece
+    guess: Guess
+    count: int
 
     @classmethod
-    def among(cls, points: Points, others: Points, piece: Piece) -> "Candidates":
-        """Choose the bright, compact sources without a close rival that the piece has for its own."""
-        data, every = piece.data, points + others
-        width, flux, positions = data.mean_psf.widths[0], every.rows["flux"], every.positions
+    def of(cls, piece: Piece, guess: Guess, calibration: Calibration) -> Self:
+        """Make points of the bright, compact sources, however wrong the PSFs have made them look."""
+        data = calibration.apply(piece).data
+        width = data.mean_psf.widths[0]
+        every = guess.points + guess.others
+        flux = every.rows["flux"]
         own = np.zeros(data.shape, np.float32)
         own[piece.own] = data.coverage[1][piece.own]
-        depth = Windows(positions, 0, data.shape).cut(own).ravel()
+        depth = Windows(every.positions, 0, data.shape).cut(own).ravel()
         # Its size is then known to about 1%.
         eligible = flux * np.sqrt(depth / (4 * np.pi)) / width > 10 * DETECTED
-        eligible &= ~every.rows["masked"] & (np.abs(every.rows["size"]) < 4 * LARGEST * width**2)
-        pairs = scipy.spatial.KDTree(positions).query_pairs(2 * WINDOW * width, output_type="ndarray")
-        is_close = np.linalg.norm(np.subtract(*positions[pairs.T]), axis=1) < WINDOW * width
-        for star, neighbour in (pairs.T, pairs.T[::-1]):
-            # Farther out, a source is no star if it may be a ghost of its neighbour.
-            limit = np.where(is_close, _COMPANION, 1 / _COMPANION) * flux[star]
-            eligible[star[flux[neighbour] > limit]] = False
+        eligible &= np.abs(every.rows["size"]) < 4 * LARGEST * width**2
+        eligible &= ~(every.rows["masked"] | every.held(width))
         chosen = np.flatnonzero(eligible)[np.argsort(-flux[eligible])[:MOST_STARS]]
-        size = np.append(np.zeros(len(points)), np.nan_to_num(others.rows["size"]).clip(0))
-        rest = every.updated(flux=flux / (1 + size / (2 * width**2)))
-        return cls(every.select(chosen), rest.select(np.setdiff1d(np.arange(len(every)), chosen)))
+        promoted = every.select(chosen[chosen >= len(guess.points)])
+        windows = Windows(promoted.positions, data.psf.stamps.shape[-1] // 2, data.shape)
+        smooth = guess.smooth - windows.paste(data.mean_psf.light(0, windows, promoted.rows["flux"]))
+        smooth *= 1 - vicinity(promoted.positions, data.shape, width)
+        rest = guess.points.select(np.setdiff1d(np.arange(len(guess.points)), chosen))
+        return cls(piece, guess._replace(smooth=smooth, points=every.select(chosen) + rest), len(chosen))
+
+    def measure(self, calibration: Calibration, options: SolverOptions) -> tuple[Stars, Self]:
+        """Fit the scene through a calibration's PSFs, and measure its stars. Also return that scene."""
+        piece = calibration.apply(self.piece)
+        # What the PSFs may still lack in their cores is to go into the points' shapes, not the smooth light.
+        psf = dataclasses.replace(piece.data.psf, point_error=LARGEST)
+        data = with_skies(dataclasses.replace(piece.data, psf=psf).loaded())
+        draft = Draft.of(data, self.guess, options).improved(options)
+        count = self.count
+        # A point that loses half its flux to a correction was proposed for an error of the PSFs.
+        is_real = draft.scene.points.rows["flux"] > self.guess.points.rows["flux"] / 2
+        if calibration.psf.scattering.any() and not is_real.all() and is_real[:count].any():
+            count = np.count_nonzero(is_real[:count])
+            scene = Scene(draft.scene.smooth, draft.scene.points.select(is_real), None)
+            draft = draft.with_scene(scene, options).improved(options)
+        reach = scattering_basis(calibration.psf.width)[0].shape[-1] // 2
+        return _measured(draft, piece, count, reach), self._replace(guess=draft.as_guess(), count=count)
 
 
-def measure_stars(piece: Piece, candidates: Candidates, reach: int) -> tuple[Stars, Candidates]:
-    """Measure the candidates in windows of ``reach`` pixels; also return their better fluxes and places."""
-    data, (stars, rest) = piece.data, candidates
-    flux, width = stars.rows["flux"], data.mean_psf.widths[0]
-    wide = Windows(stars.positions, reach, data.shape)
-    neighbours = _neighbours(wide, rest)
+def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
+    """Measure a draft's first points, in windows of ``reach`` pixels."""
+    likelihood = draft.likelihood
+    data = likelihood.data
+    smooth, points, _ = draft.scene
+    stars = points.select(np.s_[:count])
+    flux = np.maximum(stars.rows["flux"], data.noise)
+    width = data.mean_psf.widths[0]
     near = Windows(stars.positions, min(reach, int(np.ceil(WINDOW * width))), data.shape)
-    total, shares, variance = np.zeros((3, len(stars), 2 * reach + 1, 2 * reach + 1), np.float32)
-    cores = []
-    for frame, stamp in enumerate(data.psf.stamps):
-        light = data.psf.light(frame, wide, flux)
-        drawn = sum((own.paste(data.psf.light(frame, own, f)) for own, f in neighbours), wide.paste(light))
-        residual, weight = wide.cut(data.image(frame) - drawn), wide.cut(data.weight(frame))
-        # The neighbours' light is known no better than a PSF's wings are.
-        weight /= 1 + weight * len(data) * np.square(_COMPANION * (wide.cut(drawn) - light))
-        peak = (flux * stamp.max()).astype(np.float32)[:, None, None]
-        core, core_weight, core_light = (resized(plane, near.reach) for plane in (residual, weight, light))
-        cores.append((core, core_weight / (1 + core_weight * SHARED_ERROR**2 * peak * np.abs(core_light))))
-        # No error of a PSF is this large, but a cosmic ray or a bright neighbour is.
-        excess = (np.abs(residual) - _COMPANION * peak - np.abs(light)) * np.sqrt(weight)
-        share = np.float32(data.levels[frame]) * ((weight > 0) & (excess < OUTLYING))
-        total += share * residual
-        shares += share
-        variance += share**2 / np.maximum(weight, np.float32(1e-30))
-    weight = np.divide(shares**2, variance, out=np.zeros_like(variance), where=variance > 0)
-    residual = np.divide(total, shares, out=total, where=shares > 0)
-    equations = _frame_equations(data, near, flux, cores, residual)
-    faint = _companions(data.mean_psf, wide, flux, rest)
+    # The points' own shapes are left in the residual, since what they share is the PSFs'.
+    bare = with_bare_points(likelihood.device.upload(smooth), points, likelihood)
+    mean = SharpMean(data)
+    light = np.zeros(data.shape, np.float32)
+    equations = []
+    for frame, model, residual, weight in likelihood.residuals(bare):
+        now = flux + stars.changes[:, frame]
+        equations.append(
+            _frame_equations(data.psf.stamps[frame], near, now, near.cut(residual), near.cut(weight))
+        )
+        # The tolerance allows for the PSFs' error, so what is left is a cosmic ray or a trail.
+        high, low = find_outlying(residual, weight, likelihood.tolerance + np.square(model), OUTLYING)
+        mean.add(frame, residual, weight * ~(high | low) if len(data) > 1 else weight)
+        light += mean.shares[frame] * model
+    deep = mean.result()
+    wide = Windows(stars.positions, reach, data.shape)
     # The windows are moved back by the stars' fractions of a pixel.
     back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
-    residual, faint = back.place(residual), back.place(faint)
-    places = piece.center + field_places(stars.positions, data.shape) * piece.span
-    changes = own_changes(resized(data.mean_psf.stamps[0], reach), residual, weight, flux)
-    moved = stars.updated(
-        flux=flux * (1 + changes[:, 0]), x=stars.rows["x"] + changes[:, 1], y=stars.rows["y"] + changes[:, 2]
+    stamp = resized(deep.psf.stamps[0], reach)
+    sharp = resized(refine(deep.psf.stamps, 1, likelihood.sigma)[0], reach)
+    scale = flux[:, None, None]
+    others = wide.cut(light) - wide.place(deep.psf.stamps[0]) * scale
+    weight = wide.cut(deep.weight)
+    # A neighbour's light is known no better than its own PSF, and that error is smooth.
+    weight /= 1 + weight * 4 * np.pi * width**2 * np.square(STEADY * others)
+    field = likelihood.convolution.crop(smooth)
+    # A star has no host, so smooth light that peaks under it is the PSF's.
+    core = (WINDOW - radii(stamp)).clip(0, 1)
+    under = back.place(wide.cut(_finer_than(field, round(WINDOW * width)))) * core
+    absorbed = back.place(wide.cut(_finer_than(field, round(2 * WINDOW * width)))) * (1 - core)
+    companions = wide.cut(draw(points, data.shape, 1, likelihood.sigma))
+    for number, window in enumerate(companions):
+        x, y = stars.positions[number] - wide.corners[number]
+        window -= draw(stars.select([number]).updated(x=x, y=y), window.shape, 1, likelihood.sigma)
+    return Stars(
+        piece.frames,
+        stamp,
+        piece.center + field_places(stars.positions, data.shape) * piece.span,
+        flux,
+        (back.place(wide.cut(deep.image)) + convolved(under, sharp)) / scale,
+        weight * scale**2,
+        (back.place(companions) + absorbed) / scale,
+        convolved(absorbed, sharp) / scale,
+        *(np.stack(parts, axis=1) for parts in zip(*equations, strict=True)),
     )
-    return Stars(places, flux, residual, weight, faint, *equations), Candidates(moved, rest)
 
 
-def _neighbours(stars: Windows, rest: Points) -> list[tuple[Windows, np.ndarray]]:
-    """Return the windows and fluxes of the bright sources, and the faint, that reach some stars' windows."""
-    distance = scipy.spatial.KDTree(np.rint(stars.positions)).query(np.rint(rest.positions), p=np.inf)[0]
-    bright, faint = np.split(np.argsort(-rest.rows["flux"]), [MOST_STARS])
-    groups = []
-    # Only the brightest neighbours have far wings that matter.
-    for some, reach in ((bright, stars.reach), (faint, stars.reach // 2)):
-        near = some[distance[some] <= stars.reach + reach]
-        groups.append((Windows(rest.positions[near], reach, stars.shape), rest.rows["flux"][near]))
-    return groups
+def _finer_than(image: np.ndarray, reach: int) -> np.ndarray:
+    """Return the light of an image that is narrower than a square of some reach."""
+    return image - largest_nearby(smallest_nearby(image, reach), reach)
 
 
 def _frame_equations(
-    data: Observations,
-    near: Windows,
-    flux: np.ndarray,
-    cores: list[tuple[np.ndarray, np.ndarray]],
-    mean: np.ndarray,
-) -> tuple[np.ndarray, ...]:
-    """Return the last three fields of `Stars`, from each frame's residuals and weights ``near`` the stars.
-
-    Their ``mean`` residual is taken for sky, and each frame sees it through its own PSF. Otherwise faint
-    neighbours, which spill into a window in poor seeing, would pass for an error of that frame's PSF.
-    """
-    reach, equations = 2 * near.reach, []
-    period = scipy.fft.next_fast_len((side := 2 * reach + 1) + near.reach, real=True)
-
-    def spectrum(stamps: np.ndarray) -> np.ndarray:
-        return scipy.fft.rfft2(resized(stamps, reach).astype(np.float32), (period, period))
-
-    sky, usual = spectrum(mean), spectrum(data.mean_psf.stamps[0])
-    for stamp, (residual, weight) in zip(data.psf.stamps, cores, strict=True):
-        ratio = (spectrum(stamp) * usual.conj() + DAMPING) / (np.abs(usual) ** 2 + DAMPING)
-        steady = resized(scipy.fft.irfft2(sky * ratio, (period,) * 2)[:, :side, :side], near.reach)
-        stamp = resized(stamp, min(len(stamp) // 2, 2 * near.reach))
-        shapes = [near.place(shape) for shape in (*modes(stamp), stamp, slope(stamp, 0), slope(stamp, 1))]
-        design = np.stack([*shapes, np.full_like(shapes[0], stamp.max())], axis=1) * flux[:, None, None, None]
-        equations.append(_shape_equations(design, residual, steady, weight))
-    return tuple(np.stack(parts, axis=1) for parts in zip(*equations, strict=True))
-
-
-def _companions(psf: Psf, windows: Windows, flux: np.ndarray, rest: Points) -> np.ndarray:
-    """Return, in each star's window, the light of the points that are faint enough to be its PSF's."""
-    side = 2 * windows.reach + 1
-    light = np.zeros((len(flux), side, side), np.float32)
-    for index, found in enumerate(
-        scipy.spatial.KDTree(rest.positions).query_ball_point(windows.positions, windows.reach)
-    ):
-        if faint := [n for n in found if 0 < rest.rows["flux"][n] < _COMPANION * flux[index]]:
-            local = Windows(rest.positions[faint] - windows.corners[index], windows.reach // 2, (side, side))
-            light[index] = local.paste(local.place(psf.stamps[0]) * rest.rows["flux"][faint, None, None])
-    return light
-
-
-def _shape_equations(
-    design: np.ndarray, residual: np.ndarray, sky: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """Return the modes' normal equations in one frame, with the last four of its columns eliminated."""
-    root, count = np.sqrt(weights).reshape(len(design), -1), len(MODES)
-    design, data = design.reshape(*design.shape[:2], -1) * root[:, None], residual.reshape(root.shape) * root
-    normal, vector = design @ design.transpose(0, 2, 1), np.einsum("spi,si->sp", design, data)
-    steady = normal + np.diag([LARGEST**-2] * count + [1e-3] * 4)
-    solution = np.linalg.solve(steady, vector[..., None])[..., 0]
-    pixels = np.count_nonzero(root, axis=1)
-    misfit = np.square(data - np.einsum("spi,sp->si", design, solution)).sum(axis=1) / np.maximum(pixels, 1)
-    # A cosmic ray or a neighbour lowers a star's say; so does a masked core, or a star far from its mean.
-    say = (pixels > 0.8 * root.shape[1]) * (np.abs(solution[:, count]) < 0.5) / np.maximum(misfit, 1) ** 2
-    coupling = normal[:, :count, count:] @ np.linalg.inv(steady[:, count:, count:])
+    stamp: np.ndarray, near: Windows, flux: np.ndarray, residual: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the last two fields of `Stars` for one frame, from its residual ``near`` the stars."""
+    count = len(MODES)
+    stamp = resized(stamp, min(len(stamp) // 2, 2 * near.reach))
+    psfs = near.place(stamp)
+    shapes = np.stack([near.place(shape).reshape(len(flux), -1) for shape in modes(stamp)], axis=1)
+    of_star = point_fit.columns(psfs)[:, [point_fit.FLUX, 1, 2, point_fit.SKY]]
+    of_star[:, -1] *= stamp.max()
+    design = np.hstack([shapes, of_star]) * flux[:, None, None].astype(np.float32)
+    weight = weight / (
+        1 + weight * np.square(SHARED_ERROR * flux[:, None, None]) * stamp.max() * np.abs(psfs)
+    )
+    normal = point_fit.normal_matrices(design, weight)
+    vector = point_fit.projections(design, weight, residual)
+    precision = np.array([LARGEST**-2] * count + [1e-3] * of_star.shape[1])
+    amounts, _ = point_fit.solved(normal, vector, precision)
+    left = residual - point_fit.light_of(design, amounts).reshape(residual.shape)
+    pixels = np.count_nonzero(weight, axis=(1, 2))
+    misfit = (weight * left**2).sum(axis=(1, 2)) / np.maximum(pixels, 1)
+    # A cosmic ray lowers a star's say; so does a masked core, or a flux far from the model's.
+    say = (pixels > 0.8 * weight[0].size) * (np.abs(amounts[:, count]) < 0.5) / np.maximum(misfit, 1) ** 2
+    coupling = normal[:, :count, count:] @ np.linalg.inv(
+        normal[:, count:, count:] + np.diag(precision[count:])
+    )
     reduced = normal[:, :count, :count] - coupling @ normal[:, count:, :count]
-    vectors = np.dstack([vector - np.einsum("spi,si->sp", design, sky.reshape(root.shape) * root), vector])
-    brightness = 1 + solution[:, count].clip(-0.5, 0.5)
-    asked = (vectors[:, :count] - coupling @ vectors[:, count:]) * (say * brightness)[:, None, None]
-    return reduced * (say * brightness**2)[:, None, None], asked[..., 0], asked[:, 0, 1]
+    asked = vector[:, :count] - np.einsum("smn,sn->sm", coupling, vector[:, count:])
+    brightness = 1 + amounts[:, count].clip(-0.5, 0.5)
+    asked *= (say * brightness)[:, None]
+    return reduced * (say * brightness**2)[:, None, None], asked
 
 
 def true_stars(size: np.ndarray, information: np.ndarray, halo: np.ndarray) -> np.ndarray:

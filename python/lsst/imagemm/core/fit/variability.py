@@ -14,10 +14,6 @@ from .photometry import Curves
 _FRAMES_FOR_TREND = 10, 30, 60
 """From these numbers of frames, a trend with the seeing of order 1, 2 and 3 is allowed."""
 
-_OWN_WINGS = 6.0
-"""How many times less sure one frame's PSF is on its wings than their mean, which a new variable there must
-overcome. Tuned on small stamps, and on spikes that turn between visits."""
-
 
 class Scatter(NamedTuple):
     """What the steady sources of a field show, for each frame."""
@@ -99,8 +95,7 @@ def stated_errors(curves: Curves, scatter: Scatter) -> np.ndarray:
 def varies(curves: Curves, scatter: Scatter, is_point: np.ndarray, is_source: np.ndarray) -> np.ndarray:
     """Return which curves are not constant. A source that is not yet a point needs more evidence."""
     floor = np.maximum(np.where(is_point, 1.5, 3)[:, None] * scatter.floor, STEADY)
-    psf_error = np.where(is_point, 1, _OWN_WINGS) * curves.psf_error
-    variance = curves.error**2 + (floor * curves.light) ** 2 + psf_error[:, None] ** 2
+    variance = curves.error**2 + (floor * curves.light) ** 2 + curves.psf_error[:, None] ** 2
     weight = curves.sound / (scatter.excess**2 * variance)
     change = curves.change - scatter.gain * curves.light
     count = np.count_nonzero(weight, axis=1)

@@ -1,14 +1,14 @@
-"""The points' fluxes and places in each frame: a sweep over the residuals, and the deep image."""
+"""The block of the points' fluxes and places in each frame, and its sweep over the residuals."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.spatial
 
 from ...options import SolverOptions
-from ..model.objective import Sky
 from ..model.points import Points
+from ..model.scene import Scene
 from ..model.significance import LIKELY, OUTLYING, STEADY, WINDOW
 from ..model.terms import with_bare_points
 from ..operators.windows import Windows
@@ -21,16 +21,56 @@ from .draft import SAME_PLACE, Draft, vicinity
 from .photometry import Curves, Photometer
 
 
-class Revision(NamedTuple):
-    """What a sweep makes of a draft."""
+class Candidates(NamedTuple):
+    """What is tried for a change, beside a draft's points."""
+
+    sources: Points
+    """At the compact sources of the smooth light."""
+
+    peaks: Points
+    """At the peaks of what changes."""
+
+    regions: Sequence[Region] = ()
+    """Where one point may be moving."""
+
+    @classmethod
+    def known(cls, draft: Draft) -> Self:
+        """Take the sources that the last search left in the smooth light."""
+        data = draft.likelihood.data
+        width = data.mean_psf.widths[0]
+        places = draft.guess.others.positions
+        places = places[_distances(places, draft.scene.points) > width]
+        return cls(Points.at(places, len(data)), Points.none(len(data)))
+
+    @classmethod
+    def in_residuals(cls, draft: Draft) -> Self:
+        """Take those, and the places where the frames' residuals differ from each other."""
+        known = cls.known(draft)
+        data = draft.likelihood.data
+        if len(data) < 3:
+            return known
+        width = data.mean_psf.widths[0]
+        changes = ChangeMap(draft.guess.typical, width)
+        for _, _, residual, weight in draft.likelihood.residuals(draft.scene.total):
+            changes.add(residual, weight)
+        places, is_changing = changes.result(data.coverage[0])
+        is_apart = _distances(places, draft.scene.points) > width
+        peaks = Points.at(places[is_apart], len(data), place_err=width / 2)
+        # What changes is placed better than the source that it may lie on.
+        sources = known.sources.select(_distances(known.sources.positions, peaks) > 2 * width)
+        return cls(sources, peaks, regions(places, is_changing, width))
+
+
+class VisitStep(NamedTuple):
+    """What a step of this block makes of a draft."""
 
     draft: Draft
     deep: Callable[[], DeepImage]
     """Makes the model through the mean PSF, plus the mean residual: masks leave its PSF the same
     everywhere."""
 
-    must_refit: bool = False
-    """Whether fluxes or places in single frames have changed."""
+    changed: bool = False
+    """Whether fluxes or places in single frames have changed by more than their errors."""
 
     unsettled: np.ndarray = np.zeros((0, 2))
     """Rows of x and y at which points have come, gone or moved."""
@@ -38,14 +78,18 @@ class Revision(NamedTuple):
 
 def sweep(draft: Draft, probes: Points, watched: Sequence[Region] = ()) -> tuple[DeepImage, Curves]:
     """Go through all frames once, and measure light curves at some points."""
-    likelihood, data = draft.likelihood, draft.likelihood.data
-    mean, photometer = SharpMean(data), Photometer(likelihood, probes)
+    likelihood = draft.likelihood
+    data = likelihood.data
+    mean = SharpMean(data)
+    photometer = Photometer(likelihood, probes)
     blurred = np.zeros(data.shape, np.float32)
-    for frame, prediction, residual, weight in likelihood.residuals(draft.sky.total):
+    for frame, prediction, residual, weight in likelihood.residuals(draft.scene.total):
         steady = photometer.measure(frame, prediction, residual, weight)
         blurred += mean.shares[frame] * prediction
-        for region, image in zip(watched, [data.image(frame)] * len(watched) if watched else (), strict=True):
-            region.add(image, residual, steady, weight)
+        if watched:
+            image = data.image(frame)
+            for region in watched:
+                region.add(image, residual, steady, weight)
         if len(data) > 1:
             high, low = find_outlying(steady, weight, likelihood.tolerance, OUTLYING)
             if high.any() or low.any():
@@ -54,82 +98,78 @@ def sweep(draft: Draft, probes: Points, watched: Sequence[Region] = ()) -> tuple
     return mean.result(blurred), photometer.curves
 
 
-def fit_visits(draft: Draft, options: SolverOptions, is_calibrated: bool, seeks_movers: bool) -> Revision:
-    """Measure the points, and whatever else changes, in each frame. Give those that differ their own values.
+def fit_visits(
+    draft: Draft, candidates: Candidates, options: SolverOptions, shift_error: float = 0.0
+) -> VisitStep:
+    """Measure the points and the candidates in each frame, and give those that differ their own values.
 
-    Until the frames are calibrated the whole sky seems to change, so only the known sources are tried.
+    The frames themselves may still be shifted by ``shift_error`` pixels.
     """
-    likelihood, (smooth, points, total) = draft.likelihood, draft.sky
-    data, width = likelihood.data, likelihood.data.mean_psf.widths[0]
-
-    others = draft.guess.others.positions[_distances(draft.guess.others.positions, points) > width]
-    peaks, watched = Points.none(len(data)), []
-    if is_calibrated and len(data) > 2 and len((found := _changes(draft))[0]):
-        # What changes is placed better than the source that it may lie on.
-        peaks = Points.at(found[0][_distances(found[0], points) > width], len(data))
-        others = others[_distances(others, peaks) > 2 * width]
-        watched = regions(*found, width) if seeks_movers else []
-    deep, curves = sweep(draft, probes := points + Points.at(others, len(data)) + peaks, watched)
-    movers = [mover for region in watched if (mover := region.mover(data, points, points + peaks))]
-    # At an edge, what the frames see of a source beyond it changes with their seeing.
-    if movers := [m for m in movers if Windows(m.point.positions, 0, data.shape).cut(draft.guess.settled)]:
+    likelihood = draft.likelihood
+    data = likelihood.data
+    smooth, points, total = draft.scene
+    width = data.mean_psf.widths[0]
+    probes = points + candidates.sources + candidates.peaks
+    deep, curves = sweep(draft, probes, candidates.regions)
+    if movers := _movers(draft, candidates):
         draft = _with_movers(draft, movers, options)
         places = np.vstack([mover.point.positions + mover.point.offsets[0] for mover in movers])
-        return Revision(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
-    is_peak = np.arange(len(probes)) >= len(points) + len(others)
+        return VisitStep(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
     is_new = np.arange(len(probes)) >= len(points)
+    is_peak = np.arange(len(probes)) >= len(points) + len(candidates.sources)
     scatter = variability.measure_scatter(curves, probes.rows["variable"] | is_peak)
     variable = variability.varies(curves, scatter, ~is_new, ~is_peak)
     is_stated = probes.visits["absent"].any(axis=1)
     fitted = probes.updated(variable=variable, transient=probes.rows["transient"] & (variable | is_stated))
-    fitted, placed, is_single = motion.placed_by_changes(fitted, curves)
-    fitted = motion.with_offsets(fitted, placed, data.circumstances, is_calibrated)
+    fitted, placed, is_single = motion.with_places(fitted, curves)
+    fitted = motion.with_offsets(fitted, placed, data.circumstances, shift_error)
     fitted = variability.with_changes(fitted, placed, scatter, data.circumstances["mjd"])
+    # The floor of a blend's light curve is no sign that either of its parts is absent.
     fitted.visits["quiet"][~(is_single | fitted.rows["transient"])] = False
-    error, travel = (
-        np.hypot(curves.error, STEADY / 2 * curves.light),
-        np.linalg.norm(fitted.positions - probes.positions, axis=1),
-    )
-    jumps = np.linalg.norm(fitted.offsets - probes.offsets, axis=2) * fitted.rows["flux"][:, None]
-    jumps += travel[:, None] * np.abs(fitted.changes)
-    steps = np.abs(fitted.changes - probes.changes) + jumps / (np.sqrt(2) * width)
-    keep = np.where(
-        is_new, variable & ~_beside_a_stronger(probes, steps * (variable | ~is_new)[:, None], width), True
-    )
-    # A point without light only makes up for a neighbour, and one that was only a change may be none.
-    noise = np.nan_to_num(curves.lone_error.min(axis=1), posinf=0) / np.sqrt(len(data))
-    keep &= fitted.rows["flux"] + fitted.changes.max(axis=1) >= noise * ~variable
-    keep &= (
-        variable
-        | ~probes.rows["variable"]
-        | (~probes.rows["transient"] & (fitted.rows["flux"] > LIKELY * curves.error.min(axis=1)))
-    )
-    keep |= probes.rows["given"]
-    if np.array_equal(keep, ~is_new) and not (
-        fitted.changes.any() or probes.changes.any() or fitted.rows["moving"].any()
-    ):
-        return Revision(draft, lambda: deep)
-    must_refit = bool((steps > LIKELY * error)[keep].any()) or not keep[~is_new].all()
+    steps = _step_sizes(probes, fitted, width)
+    keep = _worth_keeping(probes, fitted, curves)
+    # A candidate waits while a neighbour's model takes the larger step, since it may be that step's echo.
+    keep &= ~is_new | (variable & ~_beside_a_stronger(probes, steps * (variable | ~is_new)[:, None], width))
+    # Steady light is searched first, or one change between two close variables would stand in for both.
+    is_waiting = keep & is_new & (draft.findings is None)
+    keep &= ~is_waiting
+    is_steady = not (fitted.changes.any() or probes.changes.any() or fitted.rows["moving"].any())
+    if is_steady and np.array_equal(keep, ~is_new):
+        return VisitStep(draft, lambda: deep, bool(is_waiting.any()))
+    errors = np.hypot(curves.error, STEADY / 2 * curves.light)
+    changed = bool((steps > LIKELY * errors)[keep].any()) or not keep[~is_new].all() or bool(is_waiting.any())
     # The light that the frames share stays where it is, until the search has dealt it out again.
     gains = np.where(keep, fitted.rows["flux"], 0) - probes.rows["flux"]
-    sky = Sky(smooth, fitted.select(keep), with_bare_points(total, probes.updated(flux=gains), likelihood))
-    draft = draft.with_sky(sky, options)
-    is_other = (fitted.rows["variable"] & ~probes.rows["variable"]) | (travel > SAME_PLACE * width)
-    return Revision(
-        draft,
-        lambda: sweep(draft, Points.none(len(data)))[0] if must_refit else deep,
-        must_refit,
-        fitted.positions[is_other & keep],
+    scene = Scene(
+        smooth, fitted.select(keep), with_bare_points(total, probes.updated(flux=gains), likelihood)
+    )
+    draft = draft.with_scene(scene, options)
+    has_moved = np.linalg.norm(fitted.positions - probes.positions, axis=1) > SAME_PLACE * width
+    unsettled = fitted.positions[keep & (has_moved | (variable & ~probes.rows["variable"]))]
+    return VisitStep(
+        draft, lambda: sweep(draft, Points.none(len(data)))[0] if changed else deep, changed, unsettled
     )
 
 
-def _changes(draft: Draft) -> tuple[np.ndarray, np.ndarray]:
-    """Return `ChangeMap.result` for a draft's residuals."""
-    data = draft.likelihood.data
-    changes = ChangeMap(draft.guess.typical, data.mean_psf.widths[0])
-    for _, _, residual, weight in draft.likelihood.residuals(draft.sky.total):
-        changes.add(residual, weight)
-    return changes.result(data.coverage[0])
+def _step_sizes(before: Points, after: Points, width: float) -> np.ndarray:
+    """Return how much each point's light has changed in each frame, as a flux."""
+    travel = np.linalg.norm(after.positions - before.positions, axis=1)
+    jumps = np.linalg.norm(after.offsets - before.offsets, axis=2) * after.rows["flux"][:, None]
+    jumps += travel[:, None] * np.abs(after.changes)
+    return np.abs(after.changes - before.changes) + jumps / (np.sqrt(2) * width)
+
+
+def _worth_keeping(before: Points, after: Points, curves: Curves) -> np.ndarray:
+    """Return which points have a reason to be: the user's word, a change, or light of their own."""
+    flux = after.rows["flux"]
+    variable = after.rows["variable"]
+    noise = np.nan_to_num(curves.lone_error.min(axis=1), posinf=0) / np.sqrt(curves.error.shape[1])
+    # A point that is never brighter than the noise only makes up for an error of its neighbour.
+    has_light = flux + after.changes.max(axis=1) >= noise * ~variable
+    # One that was found by its change, and turns out not to vary, needs a clear flux instead.
+    has_stopped = before.rows["variable"] & ~variable
+    is_clear = ~before.rows["transient"] & (flux > LIKELY * curves.error.min(axis=1))
+    return before.rows["given"] | (has_light & (is_clear | ~has_stopped))
 
 
 def _distances(places: np.ndarray, points: Points) -> np.ndarray:
@@ -139,21 +179,32 @@ def _distances(places: np.ndarray, points: Points) -> np.ndarray:
     return scipy.spatial.KDTree(np.vstack([points.positions, visited])).query(places)[0]
 
 
+def _movers(draft: Draft, candidates: Candidates) -> list[Mover]:
+    """Return the moving points that the swept regions propose."""
+    data = draft.likelihood.data
+    points = draft.scene.points
+    movers = (region.mover(data, points, points + candidates.peaks) for region in candidates.regions)
+    # At an edge, what the frames see of a source beyond it changes with their seeing.
+    return [m for m in movers if m and Windows(m.point.positions, 0, data.shape).cut(draft.guess.settled)]
+
+
 def _with_movers(draft: Draft, movers: list[Mover], options: SolverOptions) -> Draft:
     """Put moving points in place of the light that they explain."""
-    likelihood, (smooth, points, _) = draft.likelihood, draft.sky
-    data, replaced = likelihood.data, np.concatenate([mover.replaces for mover in movers])
+    likelihood = draft.likelihood
+    data = likelihood.data
+    smooth, points, _ = draft.scene
+    replaced = np.concatenate([mover.replaces for mover in movers])
     points = sum((mover.point for mover in movers), points.select(np.setdiff1d(range(len(points)), replaced)))
     for point in (mover.point for mover in movers if mover.was_smooth):
         track = vicinity(point.positions + point.offsets[0], data.shape, data.mean_psf.widths[0])
         left = np.minimum(smooth, np.float32(data.noise))
         smooth = smooth + likelihood.convolution.embed(track, "constant") * (left - smooth)
     total = with_bare_points(likelihood.device.upload(smooth), points, likelihood)
-    return draft.with_sky(Sky(smooth, points, total), options)
+    return draft.with_scene(Scene(smooth, points, total), options)
 
 
 def _beside_a_stronger(points: Points, steps: np.ndarray, width: float) -> np.ndarray:
-    """Return which points may only show the errors of one close by, whose model takes larger steps."""
+    """Return which points have one in their window whose model takes larger steps."""
     pairs = scipy.spatial.KDTree(points.positions).query_pairs(WINDOW * width, output_type="ndarray")
     beside = np.zeros(len(points), bool)
     beside[pairs[np.arange(len(pairs)), np.square(steps).sum(axis=1)[pairs].argmin(axis=1)]] = True

@@ -9,8 +9,11 @@ from ..operators.kernels import shifted
 from .observations import Observations
 from .points import Points
 from .psf_correction import PsfCorrection
+from .significance import STEADY
 
 DX, DY, SCALE, SKY = range(4)
+
+DISTORTION_COLUMNS = "dx_dx", "dx_dy", "dy_dx", "dy_dy"
 
 ALIKE = 0.15
 """Frames whose fluxes differ by less are left to the linear fit."""
@@ -43,12 +46,29 @@ class Piece(NamedTuple):
         )
 
 
+class Corrections(NamedTuple):
+    """What calibration does to each frame of one piece."""
+
+    maps: np.ndarray
+    """Those through which its pixels are resampled, as in `MovedFrames`."""
+
+    shifts: np.ndarray
+    """What is left of its offset in x and y. It is under a pixel, and goes into its PSF."""
+
+    scales: np.ndarray
+    skies: np.ndarray
+
+
 @dataclasses.dataclass
 class Calibration:
     """The corrections of all frames."""
 
     corrections: np.ndarray
-    """For each frame: its sources' offset (DX, DY), their relative excess of flux (SCALE) and its SKY."""
+    """For each frame: its sources' offset at the field's centre (DX, DY), their relative excess of flux
+    (SCALE) and its SKY."""
+
+    distortions: np.ndarray
+    """Indexed (frame, x or y, u or v): how that offset grows over the field."""
 
     psf: PsfCorrection
     refused: dict[int, str] = dataclasses.field(default_factory=dict)
@@ -60,25 +80,50 @@ class Calibration:
     disputed: bool = False
     """Whether frames contradict each other, with no majority to decide."""
 
+    landmarks: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 3)))
+    """Compact sources, as rows of x and y in pixels from the field's centre, and the error of either."""
+
+    band_offset: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(2))
+    """The part of every frame's offset by which this band lies off the others."""
+
     @classmethod
     def none(cls, count: int) -> Self:
         """Return the calibration that changes nothing."""
-        return cls(np.zeros((count, 4)), PsfCorrection.none(count))
+        return cls(np.zeros((count, 4)), np.zeros((count, 2, 2)), PsfCorrection.none(count))
+
+    def usable(self, piece: Piece) -> Piece:
+        """Return a piece without its refused frames."""
+        kept = ~np.isin(piece.frames, list(self.refused))
+        return piece if kept.all() else piece.select(kept)
+
+    def on(self, piece: Piece) -> Corrections:
+        """Return the corrections of a piece's frames."""
+        corrections = self.corrections[piece.frames]
+        distortions = self.distortions[piece.frames]
+        offsets = corrections[:, [DX, DY]] + distortions @ piece.center
+        sides = np.array(piece.data.shape[::-1])
+        slopes = distortions * 2 * np.array(piece.span) / sides
+        # Resampling widens masks and correlates the noise, which a distortion must be worth.
+        negligible = 2 * STEADY * np.median(piece.data.psf.widths)
+        slopes[np.abs(distortions * piece.span).sum(axis=2).max(axis=1) < negligible] = 0
+        # Whole pixels move without loss, and keep a frame in line with the others where no PSF is used.
+        whole = np.rint(offsets)
+        maps = np.dstack([np.eye(2) + slopes, whole - slopes @ ((sides - 1) / 2)])
+        return Corrections(maps, offsets - whole, 1 + corrections[:, SCALE], corrections[:, SKY].copy())
 
     def apply(self, piece: Piece) -> Piece:
-        """Return a piece without its refused frames. Its scales and skies are out, its shifts in its PSFs."""
-        if not (kept := ~np.isin(piece.frames, list(self.refused))).all():
-            piece = piece.select(kept)
-        frames, data = piece[:2]
-        if not len(frames):
+        """Return the usable frames of a piece, with their corrections made."""
+        piece = self.usable(piece)
+        if not len(piece.frames):
             return piece
-        psf = self.psf.apply(data.psf, frames, np.array(piece.center), np.array(piece.span))
-        psf, corrections = psf.on_aperture_scale(), self.corrections[frames]
-        if (shifts := corrections[:, [DX, DY]]).any():
+        maps, shifts, scales, skies = self.on(piece)
+        psf = self.psf.apply(piece.data.psf, piece.frames, np.array(piece.center), np.array(piece.span))
+        psf = psf.on_aperture_scale()
+        if shifts.any():
             variation = None if psf.variation is None else shifted(psf.variation, shifts[:, None])
             psf = dataclasses.replace(psf, stamps=shifted(psf.stamps, shifts), variation=variation)
-        data = dataclasses.replace(data, psf=psf).rescaled(1 + corrections[:, SCALE], corrections[:, SKY])
-        return piece._replace(data=data)
+        data = dataclasses.replace(piece.data, psf=psf)
+        return piece._replace(data=data.moved(maps).rescaled(scales, skies))
 
     def contradicted_scales(self) -> np.ndarray:
         """Return the flux scales that cloud cannot explain.
@@ -100,4 +145,5 @@ class Calibration:
             zip(("dx", "dy", "flux_scale", "sky"), (self.corrections + np.eye(4)[SCALE]).T, strict=True)
         )
         columns |= self.psf.columns()
+        columns |= dict(zip(DISTORTION_COLUMNS, self.distortions.reshape(-1, 4).T, strict=True))
         return np.array(list(zip(*columns.values(), strict=True)), [(name, float) for name in columns])

@@ -10,17 +10,24 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.spatial
 
 from ..device import Device, download
 from ..graph import Tensor, graph, tf
-from ..operators.convolution import Convolution, Pairs, analyse, back_project, predict, synthesise
+from ..operators.convolution import Pairs, analyse, back_project, predict, synthesise
 from ..operators.losses import robust_loss
 from ..operators.periodic import replicated
-from ..operators.refinement import refine
 from .observations import Observations
-from .own_light import own_light
 from .points import Points
+from .renderer import OwnLight, Renderer
 from .schedule import ChunkCache
+from .significance import WINDOW
+
+_OWN_SHARE = 1 / 3
+"""One frame's PSF is taken to be off by this share of what makes an outlier."""
+
+_STARS_WITH_WINGS = 200
+"""The wings of fainter ones are lost in the noise, or in those of brighter ones."""
 
 
 class Evaluation(NamedTuple):
@@ -65,7 +72,7 @@ class _Sums(NamedTuple):
 
 
 class Likelihood:
-    """The frames, each modelled as D(h * latent) plus what its points add of their own.
+    """The frames, against what a `Renderer` predicts of them.
 
     Parameters
     ----------
@@ -83,8 +90,8 @@ class Likelihood:
         self.delta = delta
         self.device = device = Device.chosen(data.schedule.device)
         self._schedule = data.schedule if device.is_host else data.schedule.off_host()
-        kernels = refine(data.psf.stamps, factor, sigma, device)
-        self.convolution = Convolution(kernels, data.shape, factor, device, data.rim)
+        self.renderer = Renderer(data.psf, data.shape, data.rim, factor, sigma, device)
+        self.convolution = self.renderer.convolution
         self.chunks = self._schedule.chunks(len(data), int(np.prod(self.convolution.grid_shape)))
         """The slices in which a pass takes the frames."""
 
@@ -94,25 +101,39 @@ class Likelihood:
         self.psf_variance = np.zeros(data.shape, np.float32)
         """What the error that all PSFs share leaves around the points."""
 
-        self._own_light: Callable[[int, np.ndarray], None] | None = None
+        self._stars = Points.none(len(data))
+        self._psf_error = 0.0
+        self._own_light: OwnLight | None = None
         self._transfers = self._cache(factor**2)
         self._images = self._cache()
         self._weights = self._cache()
         self._predictions = _Predictions(self._cache())
 
-    def given(self, points: Points, tolerance: np.ndarray, stars: Points | None = None) -> Self:
+    def given(
+        self, points: Points, tolerance: np.ndarray, stars: Points | None = None, psf_error: float = 0.0
+    ) -> Self:
         """Return the likelihood in which some points have their own flux, place and PSF in each frame.
 
-        The PSFs' error is allowed for around them, and around any further ``stars``.
+        The PSFs' error is allowed for around them, and around any further ``stars``. ``psf_error`` is
+        the share of the light that ``tolerance`` was made from.
         """
         data = self.data
         other = self._copy()
         other.tolerance = tolerance
-        other._own_light = own_light(data, points)
+        other._own_light = self.renderer.own_light(points)
         if other._own_light or self._own_light:
             other._images = self._images.handed_on()
         stars = points if stars is None else points + stars
+        other._stars = stars
+        other._psf_error = psf_error
         other.psf_variance = data.mean_psf.error_variance(stars.positions, stars.rows["flux"], data.shape)
+        return other
+
+    def with_skies(self, data: Observations) -> Self:
+        """Return the likelihood of the same frames with other skies."""
+        other = self._copy()
+        other.data = data
+        other._images = self._images.handed_on()
         return other
 
     def without(self, pixels: list[np.ndarray]) -> Self:
@@ -127,6 +148,23 @@ class Likelihood:
     def rms_transfer(self) -> np.ndarray:
         """The frames' weighted `Convolution.rms_transfer`."""
         return self.convolution.rms_transfer(self.data.levels / self.data.levels.sum())
+
+    @property
+    def own_psf_variance(self) -> np.ndarray:
+        """What the error of one frame's PSF leaves on the sources."""
+        return self.tolerance * _OWN_SHARE**2
+
+    def own_wing_variance(self, positions: np.ndarray) -> np.ndarray:
+        """Return the variance of the flux that the same error mimics at some places, on the stars' wings.
+
+        It falls like a diffraction spike, as the inverse square of the distance, and outreaches any stamp.
+        """
+        width = self.data.mean_psf.widths[0]
+        stars = self._stars.select(np.argsort(-self._stars.rows["flux"])[:_STARS_WITH_WINGS])
+        squares = scipy.spatial.distance.cdist(positions, stars.positions, "sqeuclidean") / width**2
+        # Within a point's window, the error of a neighbour's PSF is measured instead.
+        squares[squares < WINDOW**2] = np.inf
+        return np.square(self._psf_error * _OWN_SHARE * stars.rows["flux"] / squares).sum(axis=1)
 
     def transfer(self, chunk: slice) -> Tensor:
         """Return a chunk's transfer functions."""
@@ -194,7 +232,7 @@ class Likelihood:
         if self._own_light is not None:
             # What falls on the padding has no weight.
             for frame, image in enumerate(images, chunk.start):
-                self._own_light(frame, image)
+                self._own_light(frame, image, -1)
         return self.convolution.in_pairs(images)
 
     @functools.cached_property

@@ -1,26 +1,25 @@
-"""The one objective of the default method. Frame t is modelled as
+"""The objective of the default method. Frame t is modelled as
 
     y[t] = scale[t] D( psf[t](position) * (smooth + sum over points k of flux[k, t] at place[k, t]) ) + sky[t]
 
-and the objective is the robust loss of the residuals plus a prior on each block of unknowns:
+and each block of unknowns steps against the residual of that model, under its own prior:
 
-========================== ================================================= ======================
-Block                      Prior                                             Minimised by
-========================== ================================================= ======================
-smooth light               `Prior`: a cost on blank sky, and Good's          `fit.descent`
-                           roughness of the light, or of its colour
-points' means and shapes   `Terms`: flat in flux, Gaussian in the rest       `fit.descent`
-points' flux in each frame the mean, unless the point is shown to vary       `fit.visits`
-points' places in frames   the mean, or Gaussian about a track if the point  `fit.motion`
-                           is shown to move
-each frame's smooth sky    a polynomial, zero unless it clearly differs      `fit.skies`
-the sky that all share     zero, unless the darkest places prove it lower    `start.deep`
-shifts, scales and skies   Gaussian, with a mean of zero over the frames     `fit.frames`
-PSF corrections            Gaussian, as wide as the stars' evidence asks     `fit.psfs`
-========================== ================================================= ======================
+=========================== ================================================= ==================
+Block                       Prior                                             Stepped by
+=========================== ================================================= ==================
+smooth light                `Prior`: a cost on blank sky, and Good's          `fit.descent`
+                            roughness of the light, or of its colour
+points' means and shapes    `Terms`: flat in flux, Gaussian in the rest       `fit.descent`
+points' fluxes and places   the mean, unless the point is shown to vary or    `fit.visits`
+in each frame               to move
+skies                       each frame's is zero unless it clearly differs;   `fit.skies`
+                            the shared one is the highest that the data allow
+astrometry and flux scales  Gaussian, and zero unless they clearly differ     `fit.frames`
+PSF corrections             Gaussian, as wide as the stars' evidence asks     `fit.psfs`
+=========================== ================================================= ==================
 
-The residuals are weighted by the frames' variances and by `Likelihood.psf_variance`. All but the first two
-blocks are held fixed inside the `Likelihood`, so an `Objective` is a convex function of those two.
+The residuals are weighted by the frames' variances and by `Likelihood.psf_variance`. An `Objective` holds all
+but the first two blocks fixed inside its `Likelihood`, and is a convex function of those two.
 """
 
 from typing import NamedTuple
@@ -34,24 +33,13 @@ from ..operators.periodic import total
 from .likelihood import Evaluation, Likelihood
 from .points import Points
 from .prior import Prior, Template
+from .scene import Scene
 from .surrogate import Surrogate
 from .terms import Basis, Terms
 
 
-class Sky(NamedTuple):
-    """The light that all frames share, as the searches have it between two descents."""
-
-    smooth: np.ndarray
-    """On the padded latent grid."""
-
-    points: Points
-    total: Tensor | None
-    """The smooth light and the points, on the device: what the likelihood predicts the frames from. It is
-    `None` until a descent has made it."""
-
-
 class Unknowns(NamedTuple):
-    """A `Sky` in the form in which it is fitted, on the device."""
+    """A `Scene` in the form in which it is fitted, on the device."""
 
     root: Tensor
     """The square root of the smooth light."""
@@ -108,16 +96,16 @@ class Objective:
             self.prior = Prior.flat(self.surrogate)
 
     def total(self, unknowns: Unknowns) -> Tensor:
-        """Return the `Sky.total` that some unknowns stand for."""
+        """Return the `Scene.total` that some unknowns stand for."""
         return _total_light(unknowns, self.terms.basis)
 
     def points(self, unknowns: Unknowns) -> Points:
         """Return the points that they stand for."""
         return self.terms.points(download(unknowns.terms))
 
-    def sky(self, unknowns: Unknowns) -> Sky:
-        """Return the whole sky, which brings its smooth light back from the device."""
-        return Sky(np.square(download(unknowns.root)), self.points(unknowns), self.total(unknowns))
+    def scene(self, unknowns: Unknowns) -> Scene:
+        """Return the whole scene, which brings its smooth light back from the device."""
+        return Scene(np.square(download(unknowns.root)), self.points(unknowns), self.total(unknowns))
 
     def penalty(self, unknowns: Unknowns) -> float:
         """Return the priors' part of the objective."""

@@ -7,6 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from .moved import IDENTITY, MovedFrames
 from .psf import Psf
 from .schedule import Schedule
 
@@ -21,9 +22,14 @@ def unknown_circumstances(frames: int) -> np.ndarray:
 
 def sky_basis(side: int, terms: int) -> np.ndarray:
     """Return the first Legendre polynomials along an axis, indexed (pixel, term)."""
-    return np.polynomial.legendre.legvander((2 * np.arange(side) + 1) / side - 1, terms - 1).astype(
-        np.float32
-    )
+    places = (2 * np.arange(side) + 1) / side - 1
+    return np.polynomial.legendre.legvander(places, terms - 1).astype(np.float32)
+
+
+def smooth_sky(terms: np.ndarray, shape: tuple[int, int], rows: slice = slice(None)) -> np.ndarray:
+    """Return some rows of the images that have amounts of `sky_basis`, in y and x on the last two axes."""
+    down, across = (sky_basis(side, terms.shape[-1]) for side in shape)
+    return down[rows] @ terms @ across.T
 
 
 class FrameArray(Protocol):
@@ -80,7 +86,7 @@ class Observations:
 
     @property
     def on_disk(self) -> bool:
-        """Whether a frame is read from a file whenever it is asked for."""
+        """Whether a frame is read from a file, or resampled, whenever it is asked for."""
         return not isinstance(self.images, np.ndarray)
 
     @property
@@ -114,8 +120,7 @@ class Observations:
             images = images - self.scaling[frames, 1, None, None]
             images *= 1 / self.scaling[frames, 0, None, None]
         if self.skies is not None and self.skies[frames].any():
-            down, across = (sky_basis(side, self.skies.shape[-1]) for side in self.shape)
-            images = images - down[rows] @ self.skies[frames] @ across.T
+            images = images - smooth_sky(self.skies[frames], self.shape, rows)
         return images - np.float32(self.common_sky) if self.common_sky else images
 
     def weight(self, frames: int | slice) -> np.ndarray:
@@ -158,6 +163,13 @@ class Observations:
         scale, sky = (1, 0) if self.scaling is None else self.scaling.T
         scaling = np.column_stack([scale * scales, sky + scale * skies]).astype(np.float32)
         return dataclasses.replace(self, levels=self.levels * scales**2, scaling=scaling)
+
+    def moved(self, maps: np.ndarray) -> Self:
+        """Return the frames resampled through a map for each, as `MovedFrames` has them."""
+        if (maps == IDENTITY).all():
+            return self
+        images, weights = (MovedFrames(self.images, self.weights, maps, plane) for plane in (0, 1))
+        return dataclasses.replace(self, images=images, weights=weights)
 
     def without(self, pixels: Sequence[np.ndarray]) -> Self:
         """Return the frames with more pixels rejected, given each frame's as flat indices."""

@@ -21,6 +21,8 @@ RECORD = np.dtype(
         ("crowding", float),
         # The error of a variable's flux, for its steady part not being told from a host's light.
         ("baseline_err", float),
+        # How far from this place its changes may lie, in pixels.
+        ("place_err", float),
         # Named by the user.
         ("given", bool),
         # Many frames lack its core, so it was fitted in the frames; and it is bright enough to have
@@ -28,7 +30,7 @@ RECORD = np.dtype(
         ("masked", bool),
         ("saturated", bool),
         ("variable", bool),
-        # The fit does not move it.
+        # Its changes place it better than its mean light does, so the descent does not move it.
         ("pinned", bool),
         # Its flux is zero in its quiet frames, so its changes fix its mean.
         ("transient", bool),

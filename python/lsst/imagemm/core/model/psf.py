@@ -62,6 +62,9 @@ class Psf:
     brightest: float = np.inf
     """The flux of a point whose brightness is 1. No star shows how the PSF goes on widening beyond it."""
 
+    point_error: float = POINT_ERROR
+    """How far one point may differ from it, in the units of that constant."""
+
     @classmethod
     def given(
         cls,
@@ -120,7 +123,8 @@ class Psf:
         """Return the one PSF of a weighted mean of the frames."""
         shares = weights[None] / weights.sum()
         variation = None if self.variation is None else np.tensordot(shares, self.variation, 1)
-        return type(self)(np.tensordot(shares, self.stamps, 1), variation, None, self.error, self.brightest)
+        stamps = np.tensordot(shares, self.stamps, 1)
+        return dataclasses.replace(self, stamps=stamps, variation=variation, aperture_corrections=None)
 
     def light(self, frame: int, windows: Windows, flux: Any = 1.0, less: Any = 0.0) -> np.ndarray:
         """Draw a point in each window, with a frame's PSF at its own place.
@@ -135,6 +139,14 @@ class Psf:
             amounts += flux * (flux / self.brightest).clip(0, 1), flux[:, None] * terms
         return windows.mix(stacks, np.column_stack(amounts))
 
+    def at(self, position: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        """Return each frame's stamp for a faint point at an x and y of an image."""
+        if self.variation is None:
+            return self.stamps
+        terms = field_terms(field_places(position, shape), self.variation.shape[1] - 1)
+        changes = np.tensordot(terms, self.variation[:, 1:], (0, 1))
+        return self.stamps + resized(changes, self.stamps.shape[-1] // 2)
+
     def error_kernel(self) -> np.ndarray:
         """Return the variance that the error leaves around a point of unit flux, for a PSF from `mean`."""
         (stamp,) = self.stamps
@@ -142,7 +154,8 @@ class Psf:
 
     def error_variance(self, positions: np.ndarray, fluxes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         """Return that variance around some points, as an image."""
-        variance, kernel = np.zeros(shape, np.float32), self.error_kernel().astype(np.float32)
+        variance = np.zeros(shape, np.float32)
+        kernel = self.error_kernel().astype(np.float32)
         corners = np.rint(positions).astype(int).clip(0, np.subtract(shape[::-1], 1)) - len(kernel) // 2
         add_stamps(variance, kernel[None], corners, np.square(fluxes, dtype=float))
         return variance

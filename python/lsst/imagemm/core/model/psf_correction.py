@@ -1,9 +1,11 @@
 """The unknowns by which the true PSFs differ from the given ones, with their priors.
 
-    true[t](position) = given[t] + sum of shape[t, mode](position) modes(given[t]) + given[t] * scattering
+    true[t](position) = given[t] + sum of shape[t, mode](position) modes(given[t])
+                        + gain(position) given[t] * scattering
 
 ``shape`` is a quadratic over the field: one that all frames share, plus each frame's own. Its size also
-grows with a point's flux. ``scattering`` is a free-form kernel that all frames share.
+grows with a point's flux. ``scattering`` is a free-form kernel that all frames share, and ``gain`` a
+quadratic that is 1 at the field's centre.
 """
 
 import dataclasses
@@ -104,6 +106,9 @@ class PsfCorrection:
     scattering: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     """The amount of each of that basis' kernels."""
 
+    growth: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(6))
+    """The amount of each of `field_terms` by which the scattering's gain exceeds 1."""
+
     fattening: float = 0.0
     """The size that a point gains if it is as bright as ``brightest``: the brighter-fatter effect."""
 
@@ -131,34 +136,49 @@ class PsfCorrection:
         """Each frame's whole amount of the modes, indexed as ``own``."""
         return self.shared + self.own
 
+    @property
+    def kernel(self) -> np.ndarray:
+        """The scattering, as an image."""
+        return np.tensordot(self.scattering, scattering_basis(self.width)[0], 1)
+
     def distance(self, other: Self) -> float:
         """Return the largest change of a mode, or of all the scattered light, from another correction."""
         scattered = (self.scattering if self.scattering.size else 0) - (
             other.scattering if other.scattering.size else 0
         )
         changes = self.shape - other.shape, np.abs(scattered).sum(), self.fattening - other.fattening
+        changes += ((self.growth - other.growth) * np.abs(self.scattering.sum()),)
         return float(max(np.abs(change).max() for change in changes))
 
     def apply(self, psf: Psf, frames: np.ndarray, center: np.ndarray, span: np.ndarray) -> Psf:
         """Correct some frames' PSFs on a piece of the field, given its centre and half sides in u and v."""
         psf = dataclasses.replace(psf, error=self.error, brightest=self.brightest)
         nodes = np.stack(np.meshgrid(*[np.linspace(-0.8, 0.8, 5)] * 2), axis=-1).reshape(-1, 2)
-        amounts = (self.shape[frames] @ field_terms(center + span * nodes).T).clip(-3 * LARGEST, 3 * LARGEST)
+        terms = field_terms(center + span * nodes)
+        amounts = (self.shape[frames] @ terms.T).clip(-3 * LARGEST, 3 * LARGEST)
+        gains = (1 + terms @ self.growth).clip(0)
         if not (amounts.any() or self.fattening or self.scattering.any()):
             return psf
         stamps = np.array([*map(_reshaped, psf.stamps, amounts.mean(axis=2))])
-        if self.fattening or np.ptp(amounts, axis=2).any():
-            reach = int(np.ceil(2 * WINDOW * np.median(psf.widths)))
+        reach = int(np.ceil(2 * WINDOW * np.median(psf.widths)))
+        variation = psf.variation
+        if self.fattening or np.ptp(amounts, axis=2).any() or np.ptp(gains):
             amounts -= amounts.mean(axis=2, keepdims=True)
             variation = _variation(resized(stamps, reach), amounts, nodes, self.fattening)
             if psf.variation is not None:
                 variation[:, : psf.variation.shape[1]] += resized(psf.variation, reach)
-            psf = dataclasses.replace(psf, variation=variation.astype(np.float32))
+            variation = variation.astype(np.float32)
         if self.scattering.any():
-            kernel = np.tensordot(self.scattering, scattering_basis(self.width)[0], 1)
-            stamps = resized(stamps, max(len(kernel), stamps.shape[-1]) // 2)
-            stamps = stamps + convolved(stamps, kernel)
-        return psf.reshaped(stamps)
+            stamps = resized(stamps, max(len(self.kernel), stamps.shape[-1]) // 2)
+            scattered = convolved(stamps, self.kernel)
+            if variation is not None and np.ptp(gains):
+                # Light that is scattered is lost from the core.
+                moved = resized(scattered, reach)
+                moved -= moved.sum(axis=(1, 2), keepdims=True) * resized(stamps, reach)
+                slopes = np.linalg.pinv(field_terms(nodes)) @ (gains - gains.mean())
+                variation[:, 1 : 1 + len(slopes)] += slopes[:, None, None] * moved[:, None]
+            stamps = stamps + gains.mean() * scattered
+        return dataclasses.replace(psf, variation=variation).reshaped(stamps)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Return the four even modes at the field's centre, and their slopes, as table columns."""

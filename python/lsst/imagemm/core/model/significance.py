@@ -24,3 +24,6 @@ FALSE_ALARM = 1e-6
 STEADY = 0.015
 """Changes below this fraction of the light under a PSF are put down to calibration. Surveys repeat their
 bright stars' fluxes to about this, and their positions to twice this share of the PSF's width."""
+
+CORRECTED = 4.0
+"""In sigma, for a correction to a frame. Hundreds are tested, and none should pass by chance."""

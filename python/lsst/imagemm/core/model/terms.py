@@ -23,7 +23,6 @@ from ..operators.periodic import largest_nearby
 from ..operators.stamps import SeparableStamps, gathered, square_pixels
 from .likelihood import Likelihood
 from .points import Points
-from .psf import POINT_ERROR
 from .significance import WINDOW
 from .surrogate import Surrogate
 
@@ -113,9 +112,11 @@ class Terms:
         self.basis = make_basis(points.positions, likelihood)
         flux = points.rows["flux"][:, None]
         self.start = np.zeros((len(points), len(_POWERS)), np.float32)
-        self.start[:, :1], self.start[:, _XX : _YY + 1] = flux, flux * points.rows["moments"]
+        self.start[:, :1] = flux
+        self.start[:, _XX : _YY + 1] = flux * points.rows["moments"]
         order = _POWERS.sum(axis=1)
-        widths = np.tile(np.where(order == 1, _SHIFT_ERROR, POINT_ERROR) * width**order, (len(points), 1))
+        errors = np.where(order == 1, _SHIFT_ERROR, likelihood.data.psf.point_error)
+        widths = np.tile(errors * width**order, (len(points), 1))
         widths[points.rows["variable"], _X : _Y + 1] = _VARIABLE_SHIFT_ERROR * width
         widths[points.rows["pinned"], _X : _Y + 1] = 1e-3 * _SHIFT_ERROR * width
         self._scale = np.maximum(np.abs(flux), likelihood.data.noise)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from ..model.calibration import ALIKE, DX, DY, SCALE, SKY, Calibration, Piece
+from ..model.calibration import ALIKE, DX, DY, SCALE, Calibration, Piece
 from ..model.observations import Observations
 from ..model.significance import DETECTED, MOST_STARS
 from .coadds import median
@@ -17,7 +17,7 @@ from .coadds import median
 LARGEST_SHIFT = 3.0
 """In pixels. A WCS that is farther off is unlikely to be wrong by a shift alone."""
 
-_SEARCH = 16
+SEARCH = 16
 """How far, in pixels, a frame's sources are sought."""
 
 
@@ -28,12 +28,10 @@ class Comparison(NamedTuple):
     """Indexed (source, y, x): the flux at each offset, over the median's at none."""
 
     errors: np.ndarray
-    sky: float
-    """The frame's level above the median's."""
 
 
 def compare(data: Observations) -> list[Comparison]:
-    """Compare each frame with the median."""
+    """Compare each frame with the median. Their skies must be out."""
     typical, widths = median(data), data.psf.widths
     width, depth = float(np.median(widths)), data.coverage[0]
     # A band-pass filter ignores the sky. This one is wide, so that the seeing matters little.
@@ -42,11 +40,11 @@ def compare(data: Observations) -> list[Comparison]:
     peaks = filtered == scipy.ndimage.maximum_filter(filtered, 2 * round(4 * width) + 1)
     peaks &= scipy.ndimage.minimum_filter(depth, 2 * round(2 * width) + 1, mode="constant") > 1
     rows, columns = np.argwhere(peaks)[np.argsort(-filtered[peaks])[: MOST_STARS // 2]].T
-    reach = _SEARCH + round(3 * sigmas[1])
-    lags = np.arange(-_SEARCH, _SEARCH + 1)[:, None] - np.arange(-reach, reach + 1)
+    reach = SEARCH + round(3 * sigmas[1])
+    lags = np.arange(-SEARCH, SEARCH + 1)[:, None] - np.arange(-reach, reach + 1)
     filters = [np.exp(-0.5 * (lags / sigma) ** 2) for sigma in sigmas]
     filters = [(taps / taps.sum(axis=1, keepdims=True)).astype(np.float32) for taps in filters]
-    gain = np.linalg.norm(np.subtract(*(np.outer(taps[_SEARCH], taps[_SEARCH]) for taps in filters)))
+    gain = np.linalg.norm(np.subtract(*(np.outer(taps[SEARCH], taps[SEARCH]) for taps in filters)))
     responses = np.subtract(*(1 / (np.square(widths) + sigma**2) for sigma in sigmas))
     core = np.s_[
         :, reach - round(width) : reach + round(width) + 1, reach - round(width) : reach + round(width) + 1
@@ -59,19 +57,16 @@ def compare(data: Observations) -> list[Comparison]:
     comparisons = []
     for frame in range(len(data)):
         image, weight = data.image(frame), data.weight(frame)
-        difference = (image - typical)[::3, ::3][weight[::3, ::3] > 0]
-        sky = float(np.median(difference)) if difference.size else 0.0
-        weights, parts = windows(weight), windows(np.where(weight > 0, image - sky, typical))
+        weights = windows(weight)
+        parts = windows(np.where(weight > 0, image, typical))
         expected = filtered[rows, columns] * responses[frame] / np.median(responses)
         noise = gain / np.sqrt(weights[core].mean(axis=(1, 2)) + 1e-30)
         used = ((weights[core] > 0).mean(axis=(1, 2)) > 0.8) & (expected > 0)
         maps = np.subtract(*(taps @ parts @ taps.T for taps in filters))
         # A frame on a far larger scale has noise to match, and shows by its own sources.
-        own = maps[:, _SEARCH, _SEARCH] * (expected > DETECTED * gain * np.median(data.levels) ** -0.5)
+        own = maps[:, SEARCH, SEARCH] * (expected > DETECTED * gain * np.median(data.levels) ** -0.5)
         used &= np.maximum(expected, own) > DETECTED * noise
-        comparisons.append(
-            Comparison(maps[used] / expected[used, None, None], noise[used] / expected[used], sky)
-        )
+        comparisons.append(Comparison(maps[used] / expected[used, None, None], noise[used] / expected[used]))
     return comparisons
 
 
@@ -88,16 +83,15 @@ def judge(
             by_frame.setdefault(frame, []).append(part)
     scales, shifts, margins, refused = {}, {}, {}, {}
     for frame, parts in by_frame.items():
-        calibration.corrections[frame, SKY] = np.median([part.sky for part in parts])
         ratios, errors = (np.concatenate([part[n] for part in parts]) for n in (0, 1))
         if not len(ratios):
             continue
         stacked, few = np.median(ratios, axis=0), len(ratios) < 3
         # A frame that has the same sources in place may have brighter ones at some offset too.
-        in_place = np.mean(np.abs(ratios[:, _SEARCH, _SEARCH] - 1) < ALIKE + 3 * errors) > 0.6
-        is_sought = np.hypot(*np.indices(stacked.shape) - _SEARCH) <= (LARGEST_SHIFT if in_place else np.inf)
+        in_place = np.mean(np.abs(ratios[:, SEARCH, SEARCH] - 1) < ALIKE + 3 * errors) > 0.6
+        is_sought = np.hypot(*np.indices(stacked.shape) - SEARCH) <= (LARGEST_SHIFT if in_place else np.inf)
         row, column = np.unravel_index(np.where(is_sought, stacked, -np.inf).argmax(), stacked.shape)
-        peak, shift = stacked[row, column], np.array([column, row]) - _SEARCH
+        peak, shift = stacked[row, column], np.array([column, row]) - SEARCH
         error = np.median(errors) / np.sqrt(len(errors))
         found = peak > 5 * error
         agree = np.abs(ratios[:, row, column] - peak) < 0.35 * peak + 3 * errors
@@ -111,14 +105,14 @@ def judge(
             refused[frame] = (
                 "It does not show the sources of the other frames: its WCS is wrong, or cloud hid them."
             )
-        elif np.abs(shift).max() > LARGEST_SHIFT and peak > 1.2 * stacked[_SEARCH, _SEARCH] + 3 * error:
+        elif np.abs(shift).max() > LARGEST_SHIFT and peak > 1.2 * stacked[SEARCH, SEARCH] + 3 * error:
             refused[frame] = (
                 f"Its WCS is wrong: its sources lie {np.hypot(*shift):.0f} pixels from the other frames'."
             )
         elif not (few and has_zero_points) and agree.mean() > 0.6:
             scales[frame], shifts[frame] = (
                 peak,
-                shift * (np.abs(shift).max() > 1 and peak > stacked[_SEARCH, _SEARCH] + error),
+                shift * (np.abs(shift).max() > 1 and peak > stacked[SEARCH, SEARCH] + error),
             )
             margins[frame] = ALIKE + 4 * error / peak
     if 2 * len(refused) < len(refused) + sum(

@@ -3,14 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-import scipy.special
 
 from ..model.observations import Observations
 from ..model.psf import Psf
-from ..model.significance import LIKELY, OUTLYING
+from ..model.significance import OUTLYING
 from ..model.weights import typical_weight
-from ..operators.filters import largest_nearby, smallest_nearby
+from ..operators.filters import largest_nearby
 from ..operators.kernels import psf_width
 from ..operators.windows import Windows
 from .coadds import add_frame
@@ -27,26 +25,6 @@ class DeepImage(NamedTuple):
     def width(self) -> float:
         """Of its PSF."""
         return psf_width(self.psf.stamps[0])
-
-    def common_sky(self) -> float:
-        """Return the level below zero that the darkest places prove, as they do in most crowded fields.
-
-        No light is negative, so they bound the sky from above. Most parts of the image must agree, or a dark
-        flaw would lift all the rest.
-        """
-        side = 2 * round(self.width) + 1
-        whole = smallest_nearby(self.weight > 0, side // 2, "constant")[::side, ::side]
-        level, weight = (scipy.ndimage.uniform_filter(plane, side)[::side, ::side] for plane in self[:2])
-        # Some blocks are low by chance. One sigma more is let pass: it moves a flux by about its error.
-        ceilings = np.where(whole, level + (LIKELY + 1) / (side * np.sqrt(weight.clip(1e-30))), np.inf)
-        share, bounds = scipy.special.ndtr(-LIKELY), []
-        # A part has about one block that is so low, and three parts in four must agree.
-        rows, columns = np.maximum(np.array(whole.shape) * np.sqrt(share), 2).astype(int)
-        for strip in np.array_split(ceilings, rows):
-            for part in np.array_split(strip, columns, axis=1):
-                if len(values := np.sort(part[np.isfinite(part)])):
-                    bounds.append(values[int(share * len(values))])
-        return min(float(np.percentile(bounds, 75, method="higher")), 0.0) if len(bounds) >= 4 else 0.0
 
 
 class SharpMean:

@@ -45,9 +45,6 @@ class Guess(NamedTuple):
     spikes: np.ndarray
     """The flat indices of the flaws that all frames share."""
 
-    common_sky: float = 0.0
-    """What `DeepImage.common_sky` found. The images and the points here are without it."""
-
 
 def sketch(data: Observations, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a simple combination of the frames, with its holes filled, and where it has data."""
@@ -72,24 +69,27 @@ def first_latent(
 
 def first_guess(data: Observations, options: SolverOptions, given: Points | None = None) -> Guess:
     """Look at the frames. ``given`` has the points that the user names."""
-    (image, covered), none = sketch(data, options.start_kind), Points.none(len(data))
+    image, covered = sketch(data, options.start_kind)
     # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
     settled = smallest_nearby(covered, 4, "constant")
-    typical, stars, points, others, spikes, sky = image, [], none, none, np.zeros(0, int), 0.0
+    typical = image
+    stars = []
     if options.distrusts_data or options.fits_points:
         typical = image.copy() if options.start_kind == "median" else sketch(data, "median")[0]
         stars = [star for star in find_saturated(data, typical) if star.is_saturated or options.fits_points]
+    spikes = np.zeros(0, int)
     if options.distrusts_data and options.reject > 0 and len(spikes := find_spikes(data, typical, covered)):
         data = data.without([spikes] * len(data))
-        (image, covered), typical = sketch(data, options.start_kind), sketch(data, "median")[0]
+        image, covered = sketch(data, options.start_kind)
+        typical = sketch(data, "median")[0]
     masked = Points.at(np.array([(star.x, star.y) for star in stars]), len(data), masked=True)
     masked.rows["flux"] = [star.flux for star in stars]
     masked.rows["saturated"] = [star.is_saturated for star in stars]
     is_point = np.array([star.is_point and options.fits_points for star in stars], bool)
+    points = others = Points.none(len(data))
     if options.fits_points:
-        deep, known = clipped_mean(data, typical), masked.select(is_point)
-        if options.distrusts_data and options.fit_corrections and (sky := deep.common_sky()):
-            deep, typical = deep._replace(image=deep.image - sky), typical - sky
+        deep = clipped_mean(data, typical)
+        known = masked.select(is_point)
         if given:
             known = _with_given(known, given, deep.width)
         points, others, remainder, _ = search(deep, known, LENIENT)
@@ -102,16 +102,8 @@ def first_guess(data: Observations, options: SolverOptions, given: Points | None
     smooth = scipy.ndimage.uniform_filter(image, 3)
     if not options.fits_points:
         smooth = np.maximum(smooth, 0) + draw(masked, data.shape, 1, 0)
-    return Guess(
-        smooth,
-        points,
-        others,
-        masked.select(~is_point),
-        typical,
-        settled if settled.any() else covered,
-        spikes,
-        sky,
-    )
+    settled = settled if settled.any() else covered
+    return Guess(smooth, points, others, masked.select(~is_point), typical, settled, spikes)
 
 
 def _with_given(known: Points, given: Points, width: float) -> Points:

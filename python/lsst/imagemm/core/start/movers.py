@@ -7,9 +7,9 @@ variables. In each single frame it is the PSF.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
+from ..model import point_fit
 from ..model.observations import Observations
 from ..model.points import Points
 from ..model.significance import DETECTED, LIKELY, MANY_STARS, STEADY, WINDOW
@@ -123,17 +123,18 @@ def _follow(
     count, side, _ = images.shape
     smooth = smoothed(images * (weights > 0), width)
     rows, columns = np.divmod(np.where(inside, smooth, -np.inf).reshape(count, -1).argmax(axis=1), side)
-    places, period = np.column_stack([columns, rows]) - float(side // 2), scipy.fft.next_fast_len(side, True)
-    spectra, design = scipy.fft.rfft2(stamps, (period, period)), np.ones((count, 4, side**2))
-    ky, kx = -2j * np.pi * scipy.fft.fftfreq(period)[:, None], -2j * np.pi * scipy.fft.rfftfreq(period)
-    weights, images = weights.reshape(count, 1, -1), images.reshape(count, -1, 1)
+    places = np.column_stack([columns, rows]).astype(float)
     for _ in range(4):
-        moved = spectra * np.exp(kx * places[:, 0, None, None]) * np.exp(ky * places[:, 1, None, None])
-        shapes = np.stack([moved, kx * moved, ky * moved], axis=1, dtype=np.complex64)
-        design[:, :3] = scipy.fft.irfft2(shapes, (period, period))[..., :side, :side].reshape(count, 3, -1)
-        normal = (weighted := design * weights) @ design.transpose(0, 2, 1)
-        covariance = np.linalg.inv(normal + np.eye(4) * (1e-6 * normal + 1e-30))
-        terms = covariance @ (weighted @ images)
-        places += np.clip(terms[:, 1:3, 0] / (np.abs(terms[:, :1, 0]) + 1e-30), -width, width)
-    left = images - design.transpose(0, 2, 1) @ terms
-    return terms[:, 0, 0], np.sqrt(covariance[:, 0, 0]), places, left.reshape(count, side, side)
+        psfs = np.zeros(images.shape, np.float32)
+        for stamp, place, psf in zip(stamps, places, psfs, strict=True):
+            window = Windows(place[None], side // 2, psf.shape)
+            window.paste(window.place(stamp), psf)
+        design = point_fit.columns(psfs)
+        normal = point_fit.normal_matrices(design, weights)
+        vector = point_fit.projections(design, weights, images)
+        amounts, covariance = point_fit.solved(normal, vector, point_fit.without_shape(normal))
+        flux = amounts[:, point_fit.FLUX]
+        places += np.clip(amounts[:, point_fit.SHIFT] / (np.abs(flux[:, None]) + 1e-30), -width, width)
+    error = np.sqrt(covariance[:, point_fit.FLUX, point_fit.FLUX])
+    left = images - point_fit.light_of(design, amounts).reshape(images.shape)
+    return flux, error, places - side // 2, left

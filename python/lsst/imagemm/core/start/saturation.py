@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from ..model import point_fit
 from ..model.observations import Observations
 from ..model.psf import POINT_ERROR
 from ..model.significance import DETECTED
 from ..operators.filters import largest_nearby, smallest_nearby
-from ..operators.kernels import slope
 from ..operators.windows import Windows
 from .kinds import STRICT, Measure, star_chances
 
@@ -90,60 +90,56 @@ def _fit_star(data: Observations, row: int, column: int, is_saturated: bool) -> 
     )
     images = data.image(slice(None), rows)[..., columns]
     weight = np.array([data.weight(frame)[rows, columns] for frame in range(len(data))])
-    if min(images.shape[1:]) < 3:
+    if min(images.shape[1:]) < 5:
         return None
-    place, model = np.array([column, row], float), np.abs(images) * (weight > 0)
-    # The PSFs' error has this variance for each unit of light. It grows with the flux, which is yet unknown.
-    variance = data.psf.error**2 * model.max()
+    place = np.array([column, row], float)
+    model = np.abs(images) * (weight > 0)
     for turn in range(8):
-        windows = Windows(place[None], 2 * reach, data.shape)
-        x0, y0 = windows.corners[0]
         if np.abs(place - (column, row)).max() > reach - 1:
             return None
+        windows = Windows(place[None], 2 * reach, data.shape)
+        x0, y0 = windows.corners[0]
         part = np.s_[0, rows.start - y0 : rows.stop - y0, columns.start - x0 : columns.stop - x0]
         psfs = np.array([data.psf.light(frame, windows)[part] for frame in range(len(data))])
-        design = np.stack([psfs, -np.gradient(psfs, axis=2), -np.gradient(psfs, axis=1), psfs * 0 + 1], -1)
-        root = np.sqrt(weight / (1 + weight * len(data) * variance * np.maximum(model, np.abs(images))))
-        design = (design * root[..., None]).reshape(-1, 4).astype(float)
-        normal, vector = design.T @ design, (images * root).ravel() @ design
-        scale = (normal.diagonal() + 1e-300) ** -0.5
-        terms = np.linalg.lstsq(normal * np.outer(scale, scale), vector * scale)[0] * scale
-        if terms[0] <= 0:
+        # The variance of the PSFs' error grows with the flux, which is yet unknown.
+        variance = data.psf.error**2 * model.max() * np.maximum(model, np.abs(images))
+        allowed = weight / (1 + weight * len(data) * variance)
+        design = point_fit.columns(psfs)
+        normal = point_fit.normal_matrices(design, allowed).sum(axis=0)
+        vector = point_fit.projections(design, allowed, images).sum(axis=0)
+        amounts, _ = point_fit.solved(normal, vector, point_fit.without_shape(normal))
+        if (flux := amounts[point_fit.FLUX]) <= 0:
             return None
-        model = terms[0] * psfs
-        variance = data.psf.error**2 * model.max()
-        place += np.clip(terms[1:3] / terms[0], -1, 1)
-        if turn and np.abs(terms[1:3]).max() < POINT_ERROR * terms[0]:
+        model = flux * psfs
+        step = amounts[point_fit.SHIFT] / flux
+        place += step.clip(-1, 1)
+        if turn and np.abs(step).max() < POINT_ERROR:
             break
-    if np.abs(terms[1:3]).max() > 0.2 * terms[0]:
+    if np.abs(step).max() > 0.2 or not (is_saturated or _is_star(normal, vector, flux, data)):
         return None
     remainder = np.ma.median(np.ma.array(images - model, mask=weight <= 0), axis=0).filled(0)
-    profile, seen = model.mean(axis=0), (weight > 0).any(axis=0)
+    profile = model.mean(axis=0)
+    seen = (weight > 0).any(axis=0)
     # Far out a PSF model is mostly noise, so the brightest data have the last word on flux and kind.
     level = np.where(seen, profile, 0) / max(profile.max(where=seen, initial=0), 1e-30)
-    rims = level > 0.4, (level > 0.15) & (level <= 0.4)
-    inner, outer = (1 + (remainder - terms[3])[rim].sum() / max(profile[rim].sum(), 1e-30) for rim in rims)
-    is_point = inner > 0 and abs(outer / inner - 1) < WING_ERROR
-    if not (is_saturated or _is_star(design, root, psfs, images - model - terms[3], terms[0], data)):
-        return None
-    is_point |= not is_saturated
-    more = inner - 1 if is_point and is_saturated else 0.0
-    (x, y), remainder = place, remainder - more * profile * seen
+    inner, outer = (
+        1 + (remainder - amounts[point_fit.SKY])[rim].sum() / max(profile[rim].sum(), 1e-30)
+        for rim in (level > 0.4, (level > 0.15) & (level <= 0.4))
+    )
+    is_point = not is_saturated or (inner > 0 and abs(outer / inner - 1) < WING_ERROR)
+    gain = inner if is_point and is_saturated else 1.0
+    remainder -= (gain - 1) * profile * seen
+    x, y = place
     return SaturatedStar(
-        y, x, terms[0] * (1 + more), (rows, columns), profile * (1 + more), remainder, is_point, is_saturated
+        y, x, flux * gain, (rows, columns), profile * gain, remainder, is_point, is_saturated
     )
 
 
-def _is_star(
-    design: np.ndarray, root: np.ndarray, psfs: np.ndarray, left: np.ndarray, flux: float, data: Observations
-) -> bool:
-    """Judge a source's shape in the frames, given the whitened design and the residual of its fit."""
-    along_x, along_y = slope(psfs, 2), slope(psfs, 1)
-    xx, xy, yy = slope(along_x, 2), slope(along_x, 1), slope(along_y, 1)
-    shapes = np.stack([(xx + yy) / 2, (xx - yy) / 2, xy], -1) * flux * data.mean_psf.widths[0] ** 2
-    design = np.hstack([design, (shapes * root[..., None]).reshape(-1, 3)])
-    scale = (np.square(design).sum(axis=0) + 1e-300) ** -0.5
-    covariance = np.linalg.pinv((design * scale).T @ (design * scale)) * np.outer(scale, scale)
-    moments, errors = covariance @ ((left * root).ravel() @ design), np.sqrt(covariance.diagonal())
-    measure = Measure(moments[4:], errors[4:], flux * scale[0] ** -1, 0.0)
-    return bool(star_chances([measure], [measure.signal], STRICT)[0][0] > 0.5)
+def _is_star(normal: np.ndarray, vector: np.ndarray, flux: float, data: Observations) -> bool:
+    """Judge a source's shape, given the normal equations of its fit to all frames."""
+    amounts, covariance = point_fit.solved(normal, vector)
+    unit = flux * data.mean_psf.widths[0] ** 2
+    errors = np.sqrt(covariance.diagonal())
+    signal = flux * np.sqrt(normal[point_fit.FLUX, point_fit.FLUX])
+    measure = Measure(amounts[point_fit.SHAPE] / unit, errors[point_fit.SHAPE] / unit, signal, 0.0)
+    return bool(star_chances([measure], [signal], STRICT)[0][0] > 0.5)

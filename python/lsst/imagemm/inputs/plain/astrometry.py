@@ -7,8 +7,8 @@ from typing import Any
 import astropy.wcs
 import numpy as np
 
+from ...core.operators.lanczos import warp
 from ...geometry import Box, Pair
-from ...registration.lanczos import warp
 from ..ast_wcs import AstWcs
 from ..fits import FitsName, open_fits
 from ..fits_wcs import astropy_to_sky, parse_wcs

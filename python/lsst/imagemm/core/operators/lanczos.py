@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.native import inner, native
-from ..limits import check_psf_shape
+from ...limits import check_psf_shape
+from ..native import inner, native
 
 _PHASES = 8192
 _UNIT = 2**32
