@@ -49,6 +49,13 @@ def bare_against_fitted(rows: list[dict], directory: Path, side: int, count: int
     return agreement(run(bare, directory / "bare", side), run(rows, directory / "fitted", side), count)
 
 
+def variable_share(rows: list[dict], directory: Path, side: int) -> tuple[int, float]:
+    """Restore some frames; return the number of points, and the share of them that is called variable."""
+    run(rows, directory, side)
+    variable = fits.getdata(directory / "points_I.fits")["variable"]
+    return len(variable), float(variable.mean())
+
+
 if __name__ == "__main__":
     everything, table = fitted_rows(), []
     choices = {"every ninth": everything[::9], "the last": everything[-20:]}
@@ -57,3 +64,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             table.append([name, *bare_against_fitted(chosen, Path(folder), 200, 30)])
     print_table("The 30 brightest stars of 20 frames", ["frames", "flux scatter", "peak loss"], table)
+    with tempfile.TemporaryDirectory() as folder:
+        bare = [{key: row[key] for key in ("image", "band")} for row in everything[::3]]
+        figures = variable_share(bare, Path(folder, "bare"), 150)
+    print_table("Every third frame", ["points", "share called variable"], [figures])

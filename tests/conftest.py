@@ -39,6 +39,11 @@ OF_IMAGES = [
 ]
 """These test what only lsst.images can do: plain frames, ``VisitImage`` inputs and ``CellCoadd`` results."""
 
+OF_ACCURACY = [
+    f"test_{name}.py" for name in ("accelerated", "calibration", "light_curves", "points", "psf_correction")
+]
+"""These measure the method on arrays, which is the same work in any environment."""
+
 collect_ignore = [] if have_images() else OF_IMAGES
 
 
@@ -47,8 +52,12 @@ def pytest_report_header():
     return lines + [f"left out, for want of lsst.images: {', '.join(collect_ignore)}"] * bool(collect_ignore)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Begin with the longest file, or one worker would end with it while the other stood idle."""
+    """Mark the tests of accuracy. Begin with the longest file, or one worker would end with it alone."""
+    for item in items:
+        if item.path.name in OF_ACCURACY and not item.get_closest_marker("skipif"):
+            item.add_marker("accuracy")
     items.sort(key=lambda item: item.path.name != "test_releases.py")
 
 

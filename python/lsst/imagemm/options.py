@@ -86,7 +86,7 @@ class SolverOptions(Options):
         None,
         int,
         "Most iterations, each one step checked against all exposures; the rounds that revise the points "
-        "count. Unset: 25, or 100 for the paper's.",
+        "come before them. Unset: 25, or 100 for the paper's.",
     )
     tol: float | None = option(
         None,

@@ -214,7 +214,7 @@ def products(
 def model_table(result: RestoredPatch) -> astropy.table.Table:
     """Return a row for each used input: its model in the patch's inner box, and its PSF in each tile."""
     model = result.model
-    numbers = np.flatnonzero(model.used)
+    numbers = np.flatnonzero(model.used).tolist()
     boxes = [tile.own.clipped(model.box) for tile in model.tiling.tiles]
     places = {number: boxes[number].center for number in sorted(model.tiles) if boxes[number].area}
     images = np.empty((len(numbers), *model.box.shape), np.float32)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.spatial
 
 from ..model.calibration import DX, DY, Calibration
-from ..model.significance import CORRECTED, FEWEST_STARS, LIKELY
+from ..model.significance import CORRECTED, FEWEST_STARS
 from ..start.agreement import SEARCH
 
 _BRIGHTEST = 300
@@ -40,7 +40,7 @@ def _offset(marks: np.ndarray, reference: np.ndarray) -> np.ndarray:
     votes = scipy.spatial.KDTree(steps).query_ball_point(steps, 0.5, return_length=True)
     offset = steps[votes.argmax()]
     for _ in range(2):
-        agree = np.square(steps - offset).sum(axis=1) < (LIKELY + 1) ** 2 * variance
+        agree = np.square(steps - offset).sum(axis=1) < CORRECTED**2 * variance
         offset = np.average(steps[agree], 0, 1 / variance[agree])
     if agree.sum() < max(FEWEST_STARS, len(set(pairs["i"].tolist())) / 3):
         return np.full(2, np.nan)

@@ -76,8 +76,8 @@ def calibrate(
     if star_pieces := usable(star_pieces, 1) * options.fits_points:
         seen = list(zip(star_pieces, mapper(look, star_pieces), strict=True))
         calibration.landmarks = np.vstack([_landmarks(piece, guess) for piece, guess in seen])
-        fields = mapper(lambda pair: StarField.of(*pair, calibration), seen)
-        _fit_psfs([field for field in fields if field.count], calibration, options, mapper)
+        fields = mapper(lambda pair: StarField.of(pair[0], pair[1], calibration), seen)
+        _fit_psfs([field for field in fields if field.stars], calibration, options, mapper)
     return calibration
 
 
@@ -96,7 +96,7 @@ def _fit_psfs(
     fields: list[StarField], calibration: Calibration, options: SolverOptions, mapper: Mapper
 ) -> None:
     """Fit the scenes and correct the PSFs in turn. A step is kept only if the stars then fit better."""
-    if sum(field.count for field in fields) < FEWEST_STARS:
+    if sum(field.stars for field in fields) < FEWEST_STARS:
         return
     width = round(float(np.median([field.piece.data.mean_psf.widths[0] for field in fields])), 1)
     kept = calibration.psf = dataclasses.replace(calibration.psf, width=width)

@@ -31,27 +31,27 @@ class Measured(NamedTuple):
     @classmethod
     def of(cls, points: Points, curves: Curves, circumstances: np.ndarray) -> Self:
         """Summarise the final measures of some points."""
-        table, light = np.zeros(len(points), TABLE), np.zeros(curves.error.shape, CURVE)
+        table = np.zeros(len(points), TABLE)
+        light = np.zeros(curves.error.shape, CURVE)
         for name in ("x", "y", "flux", "size", "size_err", "moving"):
             table[name] = points.rows[name]
-        scatter, table["named"] = (
-            variability.measure_scatter(curves, points.rows["variable"]),
-            points.rows["given"],
-        )
+        table["named"] = points.rows["given"]
+        scatter = variability.repeatability_of(curves, points.rows["variable"])
         table["variable"] = variability.varies(curves, scatter, *[np.ones(len(points), bool)] * 2)
         scatter = variability.with_own_floor(curves, scatter, ~table["variable"])
         errors = variability.stated_errors(curves, scatter)
         # A change that is not of the PSF's shape may be wrong by all its size.
         errors = np.where(curves.sound, errors, np.hypot(errors, curves.change - points.changes))
         lone = variability.stated_errors(curves._replace(error=curves.lone_error), scatter)
-        seen, flux = np.isfinite(errors), table["flux"][:, None] + curves.change - scatter.gain * curves.light
+        seen = np.isfinite(errors)
+        flux = table["flux"][:, None] + curves.change - scatter.gain * curves.light
         quiet = points.visits["quiet"] & points.rows["transient"][:, None] & seen
         is_anchored = quiet.any(axis=1)
         with np.errstate(all="ignore"):
             steady = (lone**-2).sum(axis=1) ** -0.5
             plain = np.sqrt(np.square(lone).sum(axis=1, where=seen)) / seen.sum(axis=1)
             zero_error = np.where(is_anchored, (quiet / errors**2).sum(axis=1) ** -0.5, 0)
-        zero = variability.weighted_mean(flux, quiet / errors**2)
+        zero = variability.mean_over_frames(flux, quiet / errors**2)
         error = np.where(is_anchored, 1, points.rows["crowding"])
         error = error * np.where(table["variable"], np.fmin(plain, 3 * steady), steady)
         error = np.hypot(np.hypot(error, zero_error), points.rows["baseline_err"] * table["variable"])
@@ -66,10 +66,8 @@ class Measured(NamedTuple):
 
 def _enter_motions(table: np.ndarray, tracks: Tracks) -> None:
     """Fill a table's columns of proper motion."""
-    (table["pm_x"], table["pm_y"]), (table["pm_x_err"], table["pm_y_err"]) = (
-        tracks.motion.T,
-        tracks.motion_error.T,
-    )
+    table["pm_x"], table["pm_y"] = tracks.motion.T
+    table["pm_x_err"], table["pm_y_err"] = tracks.motion_error.T
     table["ref_epoch"] = 2000 + (tracks.epoch - _J2000) / YEAR
 
 

@@ -138,8 +138,16 @@ def converge(
     points = points.updated(crowding=points.rows["crowding"] * descent.error_ratios)
     smooth = latent_image(descent.state.root, points.select(np.s_[:0]), likelihood, options)
     history = np.divide(values, likelihood.data.coverage[0].sum()).tolist()
-    images = (np.array(download(image)) for image in (best, smooth))
-    return Fit(*images, history, converged, likelihood, total, points, draft.scene.points)
+    return Fit(
+        latent=np.array(download(best)),
+        smooth=np.array(download(smooth)),
+        objective=history,
+        converged=converged,
+        likelihood=likelihood,
+        total=total,
+        points=points,
+        drawn=draft.scene.points,
+    )
 
 
 def _refined(draft: Draft, options: SolverOptions) -> Draft:

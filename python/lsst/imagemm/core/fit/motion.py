@@ -17,7 +17,7 @@ from ..model.points import Points
 from ..model.significance import FALSE_ALARM, FEWEST_STARS, LIKELY, STEADY
 from ..operators.medians import median_of, median_where
 from .photometry import Curves
-from .variability import weighted_mean
+from .variability import mean_over_frames
 
 YEAR = 365.25
 
@@ -74,17 +74,20 @@ class Tracks(NamedTuple):
     @classmethod
     def of(cls, measured: Offsets, circumstances: np.ndarray) -> Self:
         """Fit the tracks, and then again with the scatter about them."""
-        (values, variance), dates = measured, circumstances["mjd"]
+        values, variance = measured
+        dates = circumstances["mjd"]
         # A proper motion that is fitted to some frames must not be the only thing that places the others.
-        is_dated, toward = np.isfinite(dates), np.nan_to_num(circumstances["refraction"])
+        is_dated = np.isfinite(dates)
+        toward = np.nan_to_num(circumstances["refraction"])
         scatter = np.zeros((len(values), 1))
         for turn in range(2):
             weight = 1 / (variance + scatter)
-            epoch = weighted_mean(np.nan_to_num(dates), weight * is_dated)
+            epoch = mean_over_frames(np.nan_to_num(dates), weight * is_dated)
             years = np.nan_to_num(dates - epoch[:, None]) / YEAR
             design = np.zeros((*values.shape, 5))
             for axis in (0, 1):
-                design[..., axis, axis], design[..., axis, 2 + axis] = 1, years
+                design[..., axis, axis] = 1
+                design[..., axis, 2 + axis] = years
             design[..., 4] = toward
             rows = design.reshape(len(values), 2 * len(dates), 5)
             weighted = (rows * weight.repeat(2, axis=1)[..., None]).swapaxes(1, 2)
@@ -100,7 +103,7 @@ class Tracks(NamedTuple):
                 excess = (chi2 - free) * count / free / np.maximum(2 * weight.sum(axis=1), 1e-300)
                 scatter = (excess * (chi2 > free + np.sqrt(2 * free)))[:, None]
         offsets = track + (scatter * weight)[..., None] * (values - track)
-        center = np.column_stack([weighted_mean(offsets[..., axis], weight) for axis in (0, 1)])
+        center = np.column_stack([mean_over_frames(offsets[..., axis], weight) for axis in (0, 1)])
         is_shown = (np.ptp(np.where(weight > 0, years, 0), axis=1) * YEAR > 0.5)[:, None]
         errors = np.sqrt(np.einsum("pii->pi", covariance)[:, 2:4])
         motion, errors = (np.where(is_shown, part, np.nan) for part in (terms[:, 2:4], errors))
@@ -139,16 +142,16 @@ def with_places(points: Points, curves: Curves) -> tuple[Points, Curves, np.ndar
     """
     rows = points.rows
     weight = curves.sound / (curves.shift_error**2 + np.square(STEADY * curves.width * curves.light))
-    changes = (curves.change - weighted_mean(curves.change, weight)[:, None]) * (weight > 0)
+    changes = (curves.change - mean_over_frames(curves.change, weight)[:, None]) * (weight > 0)
     information = (weight * changes**2).sum(axis=1) + 1e-300
     asked = np.einsum("pf,pfa->pa", weight * changes, curves.shift) / information[:, None]
     # The steady part of the shifts is the descent's to fit, and what follows neither is a motion or a blend.
     left = curves.shift - changes[..., None] * asked[:, None]
-    left -= np.stack([weighted_mean(left[..., axis], weight) for axis in (0, 1)], axis=1)[:, None]
+    left -= np.stack([mean_over_frames(left[..., axis], weight) for axis in (0, 1)], axis=1)[:, None]
     free = np.maximum(2 * np.count_nonzero(weight, axis=1) - 4, 1)
     misfit = (weight * np.square(left).sum(axis=2)).sum(axis=1) / free
     variance = np.maximum(misfit, 1) / information
-    prior = _place_prior(points, curves, weighted_mean(changes**2, weight), asked, variance)
+    prior = _place_prior(points, curves, mean_over_frames(changes**2, weight), asked, variance)
     gain = prior / (prior + variance) * (rows["variable"] & ~rows["moving"])
     step = (gain[:, None] * asked).clip(-curves.width, curves.width)
     x, y = (points.positions + step).T

@@ -30,6 +30,10 @@ _HELD_OUT = 5
 _ORDERS = np.array([0, 1, 1, 2, 2, 2])
 """Of `field_terms`."""
 
+_CLEAR_EVIDENCE = 3.5**2
+"""The fall in chi-squared that frees a group. Some twenty are tried, and one fit in a hundred frees one by
+chance."""
+
 _PRIOR_SCALES = 0.0, *np.geomspace(0.01, 1, 5)
 """The widths that the evidence chooses among for each group of unknowns, as shares of the widest."""
 
@@ -173,11 +177,13 @@ def most_evident(
     """
 
     def solve(scales: np.ndarray) -> tuple[float, np.ndarray]:
-        free, result = np.flatnonzero(sigma := widest * scales[groups]), np.zeros_like(vector)
+        sigma = widest * scales[groups]
+        free = np.flatnonzero(sigma)
+        result = np.zeros_like(vector)
         matrix = normal[:, free[:, None], free] * np.outer(sigma[free], sigma[free]) + np.eye(len(free))
         result[:, free] = np.linalg.solve(matrix, (vector * sigma)[:, free, None])[..., 0] * sigma[free]
         evidence = (result * vector).sum() - np.linalg.slogdet(matrix)[1].sum()
-        return evidence - (LIKELY + 1) ** 2 * np.count_nonzero(scales), result
+        return evidence - _CLEAR_EVIDENCE * np.count_nonzero(scales), result
 
     scales = np.zeros(groups.max() + 1)
     for group in [*np.unique(groups[widest > 0])] * 2:

@@ -1,4 +1,4 @@
-"""Solving one piece of sky: the latent, and the measurable image made from it and the residuals."""
+"""Solving one piece of sky: the latent, the image to measure, and the model that is kept."""
 
 from collections.abc import Sequence
 from typing import NamedTuple

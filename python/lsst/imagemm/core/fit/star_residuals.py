@@ -103,12 +103,11 @@ def judged(
     correction: PsfCorrection, stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray, are_held_out: bool
 ) -> PsfCorrection:
     """Return the correction with the error that some stars' residuals show in it."""
-    residual, unit = _less_own(stamp, residual, weight), stamp.max() * np.abs(stamp)
+    residual = _less_own(stamp, residual, weight)
+    unit = stamp.max() * np.abs(stamp)
     # The error matters on the scale at which it could pass for a source.
-    (level, variance), expected = (
-        _smoothed(stamp, residual, weight),
-        _smoothed(stamp, residual, with_error(stamp, weight))[1],
-    )
+    level, variance = _smoothed(stamp, residual, weight)
+    _, expected = _smoothed(stamp, residual, with_error(stamp, weight))
     area = 4 * np.pi * psf_width(stamp) ** 2 / 2
     unit = _smoothed(stamp, unit, np.ones_like(unit))[0] / area
     information = np.square(unit / expected).sum(axis=(1, 2)) / (2 * area) + 1e-30

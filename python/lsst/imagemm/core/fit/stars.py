@@ -71,7 +71,8 @@ class StarField(NamedTuple):
 
     piece: Piece
     guess: Guess
-    count: int
+    stars: int
+    """The number of those."""
 
     @classmethod
     def of(cls, piece: Piece, guess: Guess, calibration: Calibration) -> Self:
@@ -102,15 +103,15 @@ class StarField(NamedTuple):
         psf = dataclasses.replace(piece.data.psf, point_error=LARGEST)
         data = with_skies(dataclasses.replace(piece.data, psf=psf).loaded())
         draft = Draft.of(data, self.guess, options).improved(options)
-        count = self.count
+        count = self.stars
         # A point that loses half its flux to a correction was proposed for an error of the PSFs.
         is_real = draft.scene.points.rows["flux"] > self.guess.points.rows["flux"] / 2
         if calibration.psf.scattering.any() and not is_real.all() and is_real[:count].any():
-            count = np.count_nonzero(is_real[:count])
+            count = int(is_real[:count].sum())
             scene = Scene(draft.scene.smooth, draft.scene.points.select(is_real), None)
             draft = draft.with_scene(scene, options).improved(options)
         reach = scattering_basis(calibration.psf.width)[0].shape[-1] // 2
-        return _measured(draft, piece, count, reach), self._replace(guess=draft.as_guess(), count=count)
+        return _measured(draft, piece, count, reach), self._replace(guess=draft.as_guess(), stars=count)
 
 
 def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
@@ -155,7 +156,9 @@ def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
     companions = wide.cut(draw(points, data.shape, 1, likelihood.sigma))
     for number, window in enumerate(companions):
         x, y = stars.positions[number] - wide.corners[number]
-        window -= draw(stars.select([number]).updated(x=x, y=y), window.shape, 1, likelihood.sigma)
+        window -= draw(
+            stars.select(np.s_[number : number + 1]).updated(x=x, y=y), window.shape, 1, likelihood.sigma
+        )
     return Stars(
         piece.frames,
         stamp,

@@ -117,7 +117,7 @@ def fit_visits(
         return VisitStep(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
     is_new = np.arange(len(probes)) >= len(points)
     is_peak = np.arange(len(probes)) >= len(points) + len(candidates.sources)
-    scatter = variability.measure_scatter(curves, probes.rows["variable"] | is_peak)
+    scatter = variability.repeatability_of(curves, probes.rows["variable"] | is_peak)
     variable = variability.varies(curves, scatter, ~is_new, ~is_peak)
     is_stated = probes.visits["absent"].any(axis=1)
     fitted = probes.updated(variable=variable, transient=probes.rows["transient"] & (variable | is_stated))

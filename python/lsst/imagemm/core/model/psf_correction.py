@@ -143,11 +143,13 @@ class PsfCorrection:
 
     def distance(self, other: Self) -> float:
         """Return the largest change of a mode, or of all the scattered light, from another correction."""
-        scattered = (self.scattering if self.scattering.size else 0) - (
-            other.scattering if other.scattering.size else 0
+        mine, theirs = (each.scattering if each.scattering.size else 0 for each in (self, other))
+        changes = (
+            self.shape - other.shape,
+            np.abs(mine - theirs).sum(),
+            self.fattening - other.fattening,
+            (self.growth - other.growth) * np.sum(mine),
         )
-        changes = self.shape - other.shape, np.abs(scattered).sum(), self.fattening - other.fattening
-        changes += ((self.growth - other.growth) * np.abs(self.scattering.sum()),)
         return float(max(np.abs(change).max() for change in changes))
 
     def apply(self, psf: Psf, frames: np.ndarray, center: np.ndarray, span: np.ndarray) -> Psf:

@@ -38,7 +38,8 @@ class Region:
     def __init__(self, inside: np.ndarray, box: tuple[slice, ...], width: float) -> None:
         center = np.array([[(part.start + part.stop) // 2 for part in box[::-1]]], float)
         reach = max(part.stop - part.start for part in box) // 2 + round(WINDOW * width)
-        self._window, self._width = Windows(center, reach, inside.shape), width
+        self._window = Windows(center, reach, inside.shape)
+        self._width = width
         grown = scipy.ndimage.binary_dilation(self._window.cut(inside)[0], iterations=round(width))
         # A bright star's core is allowed large errors, so it may be a hole amid the changes on its wings.
         self._inside = scipy.ndimage.binary_fill_holes(grown)
@@ -50,7 +51,8 @@ class Region:
 
     def mover(self, data: Observations, points: Points, probes: Points) -> Mover | None:
         """Return one moving point, if that explains the frames better than variables at the probes do."""
-        (images, residuals, steady, weights), width = np.swapaxes(self._planes, 0, 1), self._width
+        images, residuals, steady, weights = np.swapaxes(self._planes, 0, 1)
+        width = self._width
         is_member = self._holds(points) & ~points.rows["saturated"]
         if points.rows["moving"][is_member].any() or points.rows["transient"][is_member].any():
             return None
@@ -62,7 +64,7 @@ class Region:
         stamps = resized(data.psf.stamps, self._window.reach)
         fits = [_follow(trial, weights, stamps, self._inside, width) for trial in trials]
         costs = [float((weights * self._inside * left**2).sum()) for *_, left in fits]
-        # On a host only the second fits. Elsewhere the first does too, and leaves no streak behind.
+        # The first trial gives the point all the light there, which clears its streak but would take a host.
         was_smooth = costs[0] <= min(costs) + 2 * len(data) * LIKELY
         flux, error, places, _ = fits[0 if was_smooth else 1]
         seen = (weights > 0)[:, self._inside].mean(axis=1) > 0.8
@@ -95,13 +97,12 @@ class Region:
         """Return some points' light in each frame's window."""
         reach = data.psf.stamps.shape[-1] // 2
         distance = np.abs(points.positions - self._window.positions).max(axis=1, initial=0)
-        near, light = points.select(distance < self._window.reach + WINDOW * self._width), []
+        near = points.select(distance < self._window.reach + WINDOW * self._width)
+        light = []
         for frame, stamp in enumerate(data.psf.stamps):
             places = near.positions + near.offsets[:, frame] - self._window.corners
-            local, flux = (
-                Windows(places, reach, self._inside.shape),
-                near.rows["flux"] + near.changes[:, frame],
-            )
+            local = Windows(places, reach, self._inside.shape)
+            flux = near.rows["flux"] + near.changes[:, frame]
             light.append(local.paste(local.place(stamp) * flux[:, None, None]))
         return np.array(light)
 
