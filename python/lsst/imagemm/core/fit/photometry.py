@@ -17,7 +17,7 @@ from ..model import point_fit
 from ..model.likelihood import Likelihood
 from ..model.point_fit import FLUX, SHIFT
 from ..model.points import Points
-from ..model.significance import LIKELY, STEADY, WINDOW
+from ..model.significance import LIKELY, OUTLYING, STEADY, WINDOW
 from ..native import native
 from ..operators.windows import Windows
 
@@ -219,10 +219,20 @@ class Photometer:
         """Fit each point to its own window, with the errors that the frame shows there."""
         curves = self._curves
         vector = point_fit.projections(design, weights, residuals)
-        information = np.where(seen, normal[:, FLUX, FLUX], 1)
         amounts, covariance = point_fit.solved(normal, vector)
-        rest = _rows(residuals) - point_fit.light_of(design, amounts)
-        misfit = np.square(design[:, FLUX] * _rows(weights) * rest).sum(axis=1) / information
+        weights = _rows(weights)
+        residuals = _rows(residuals)
+        off, allowed = _with_psf_error(design, weights, residuals, amounts)
+        if len(off):
+            weights = weights.copy()
+            weights[off] = allowed
+            normal = normal.copy()
+            normal[off] = point_fit.normal_matrices(design[off], allowed)
+            vector[off] = point_fit.projections(design[off], allowed, residuals[off])
+            amounts[off], covariance[off] = point_fit.solved(normal[off], vector[off])
+        information = np.where(seen, normal[:, FLUX, FLUX], 1)
+        rest = residuals - point_fit.light_of(design, amounts)
+        misfit = np.square(design[:, FLUX] * weights * rest).sum(axis=1) / information
         variances = np.einsum("pii->pi", covariance)[:, _FRAMES]
         scores = (amounts[:, _FRAMES] ** 2 / variances).mean(axis=1) / np.maximum(misfit, 1)
         # The variance of the frame's own errors, over that of the noise. Chance alone makes the scores 1.
@@ -259,6 +269,29 @@ class Photometer:
         explained = (tolerant * np.square(design[:, FLUX] * amounts[:, :1])).sum(axis=1)
         excess = (tolerant * np.square(residuals - point_fit.light_of(design, amounts))).sum(axis=1) - pixels
         return excess < 4 * np.sqrt(2 * pixels) + _UNEXPLAINED * explained
+
+
+def _with_psf_error(
+    design: np.ndarray, weights: np.ndarray, residuals: np.ndarray, amounts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points that are clearly not of the PSF's shape, and their weights with a variance for that.
+
+    It goes as the light, so a fit tends to the plain sum of the pixels, which no error of the shape changes.
+    """
+    plain = amounts.copy()
+    plain[:, point_fit.SHAPE] = 0
+    # The shape's columns hold some of the PSF itself, which belongs to the flux.
+    left = residuals - point_fit.light_of(design, plain)
+    psfs = design[:, FLUX]
+    matched = psfs * weights
+    left -= psfs * ((matched * left).sum(axis=1) / ((matched * psfs).sum(axis=1) + 1e-30))[:, None]
+    shares = np.abs(psfs) * (weights > 0)
+    total = shares.sum(axis=1) + 1e-30
+    excess = (shares * weights * left**2).sum(axis=1) / total - 1
+    chance = np.sqrt(2 * np.square(shares).sum(axis=1)) / total
+    (off,) = np.nonzero(excess > OUTLYING * chance)
+    amount = excess[off] * total[off] / (np.square(shares[off]) * weights[off]).sum(axis=1)
+    return off, weights[off] / (1 + weights[off] * shares[off] * amount[:, None].astype(np.float32))
 
 
 def _solve_together(
