@@ -38,6 +38,9 @@ class Draft(NamedTuple):
     findings: Findings | None = None
     """What that search found, as long as it holds for the frames' shared sky."""
 
+    steady: np.ndarray = np.zeros((0, 2))
+    """Rows of x and y of the sources that have been tried for a change, and showed none."""
+
     @classmethod
     def of(cls, data: Observations, guess: Guess, options: SolverOptions) -> Self:
         """Start from a guess."""
@@ -50,7 +53,7 @@ class Draft(NamedTuple):
     def as_guess(self) -> Guess:
         """Return what a later fit of the same frames can start from. The factor must be 1."""
         smooth = self.likelihood.convolution.crop(self.scene.smooth)
-        return self.guess._replace(smooth=smooth, points=self.scene.points)
+        return self.guess._replace(smooth=smooth, points=self.scene.points, is_fitted=True)
 
     def with_scene(self, scene: Scene, options: SolverOptions) -> Self:
         """Return the draft with another scene, and with the variances that its points call for."""
@@ -76,7 +79,7 @@ class Draft(NamedTuple):
         """Step the smooth light and the points' means. Huber's loss is safe from afar."""
         descent = self.descent(options, "huber")
         steps = 2 * STEPS // 3
-        if self.scene.total is None:
+        if self.scene.total is None and not self.guess.is_fitted:
             # At a first guess the robust weights are far off, so they are renewed halfway.
             steps //= 2
             descent.iterate(steps, weigh=True)

@@ -35,11 +35,11 @@ class Candidates(NamedTuple):
 
     @classmethod
     def known(cls, draft: Draft) -> Self:
-        """Take the sources that the last search left in the smooth light."""
+        """Take the sources that the last search left in the smooth light, unless they are known to be steady."""
         data = draft.likelihood.data
         width = data.mean_psf.widths[0]
         places = draft.guess.others.positions
-        places = places[_distances(places, draft.scene.points) > width]
+        places = places[_distances(places, draft.scene.points + Points.at(draft.steady, len(data))) > width]
         return cls(Points.at(places, len(data)), Points.none(len(data)))
 
     @classmethod
@@ -135,7 +135,8 @@ def fit_visits(
     keep &= ~is_waiting
     is_steady = not (fitted.changes.any() or probes.changes.any() or fitted.rows["moving"].any())
     if is_steady and np.array_equal(keep, ~is_new):
-        return VisitStep(draft, lambda: deep, bool(is_waiting.any()))
+        steady = np.vstack([draft.steady, probes.positions[is_new & ~is_peak & ~variable]])
+        return VisitStep(draft._replace(steady=steady), lambda: deep, bool(is_waiting.any()))
     errors = np.hypot(curves.error, STEADY / 2 * curves.light)
     changed = bool((steps > LIKELY * errors)[keep].any()) or not keep[~is_new].all() or bool(is_waiting.any())
     # The light that the frames share stays where it is, until the search has dealt it out again.

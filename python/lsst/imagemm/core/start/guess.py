@@ -45,6 +45,9 @@ class Guess(NamedTuple):
     spikes: np.ndarray
     """The flat indices of the flaws that all frames share."""
 
+    is_fitted: bool = False
+    """Whether the sky comes from an earlier fit."""
+
 
 def sketch(data: Observations, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a simple combination of the frames, with its holes filled, and where it has data."""
