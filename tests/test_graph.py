@@ -87,7 +87,7 @@ def test_the_transfers_of_a_descent_do_not_grow_with_its_steps(data, factor, mon
             measured[steps, passes] = [*traffic.sizes]
         return fit
 
-    monkeypatch.setattr(solution, "fit_sky", watched)
+    monkeypatch.setattr(solution, "fit_scene", watched)
     assert len(restore(*data, factor=factor).points) == 3
     assert measured[4, 2] == measured[40, 2]
     # A further pass moves only numbers, and tables with a row for each point.

@@ -35,7 +35,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def known(cls, draft: Draft) -> Self:
-        """Take the sources that the last search left in the smooth light, unless they are known to be steady."""
+        """Take the sources that the last search left in the smooth light, but for the steady ones."""
         data = draft.likelihood.data
         width = data.mean_psf.widths[0]
         places = draft.guess.others.positions

@@ -256,7 +256,7 @@ def _proposals(probes: np.ndarray, width: float, blend: Blend, root: np.ndarray,
     size, stretch, skew = blend.moments[0, 0], blend.moments[0, 1], blend.moments[0, 2]
     major, angle = size + math.hypot(stretch, skew), math.atan2(skew, stretch) / 2
     for n, sign in ((0, 1), (-1, -1)):
-        offset = sign * width * min(np.sqrt(major), 1.5)
+        offset = sign * width * min(np.sqrt(max(major, 0.0)), 1.5)
         halves[n, FLUX] /= 2
         halves[n, X] += offset * math.cos(angle)
         halves[n, Y] += offset * math.sin(angle)
