@@ -40,7 +40,8 @@ OF_IMAGES = [
 """These test what only lsst.images can do: plain frames, ``VisitImage`` inputs and ``CellCoadd`` results."""
 
 OF_ACCURACY = [
-    f"test_{name}.py" for name in ("accelerated", "calibration", "light_curves", "points", "psf_correction")
+    f"test_{name}.py"
+    for name in ("accelerated", "bands", "calibration", "light_curves", "model", "points", "psf_correction")
 ]
 """These measure the method on arrays, which is the same work in any environment."""
 

@@ -76,14 +76,14 @@ def test_the_transfers_of_a_descent_do_not_grow_with_its_steps(data, factor, mon
     area = data.images[0].size
 
     def watched(frames, options, start, kept, given):
-        draft = loop.on_latent_grid(loop.drafted(frames, options, start, given)[0], options)
+        draft = loop.on_latent_grid(loop.drafted(frames, options, start, given), options)
         for steps, passes in ((4, 2), (40, 2), (40, 5)):
             monkeypatch.setattr(loop, "STEPS", steps)
             # The frames are on the device after the first of these.
             for _ in range(2):
                 traffic.sizes.clear()
                 limited = dataclasses.replace(options, max_iter=passes, tol=0)
-                fit = loop.converge(draft, limited, kept, [])
+                fit = loop.converge(draft, limited, kept)
             measured[steps, passes] = [*traffic.sizes]
         return fit
 

@@ -49,8 +49,8 @@ def result(request, frames):
 
 
 def assert_is_near(model, truth):
-    # The fit allows its PSFs an error of about 1% of the peak, which falls as the root of the light.
-    allowed = NOISE + 0.01 * np.sqrt(truth * scipy.ndimage.maximum_filter(truth, 21))
+    # These PSFs are slightly aliased, so a shifted one rings at a thousandth of its peak at factor 2.
+    allowed = NOISE + 0.01 * truth + 1.2e-3 * scipy.ndimage.maximum_filter(truth, 31)
     assert np.abs((model - truth) / allowed)[4:-4, 4:-4].max() < 1
 
 

@@ -87,6 +87,7 @@ class Product:
             # afw cannot take a width of zero; a tenth of a pixel draws the same single pixel.
             side = max(3, len(gaussian(self.psf_sigma)))
             return detection.GaussianPsf(side, side, max(self.psf_sigma, 0.1))
+        from lsst.geom import Point2D
         from lsst.meas.algorithms import CoaddPsf, KernelPsf
 
         # Each tile stands in a CoaddPsf as if it were the only input there.
@@ -98,7 +99,8 @@ class Product:
             record["weight"] = 1.0
             record.setWcs(wcs)
             record.setBBox(to_afw_box(own))
-            record.setPsf(KernelPsf(math.FixedKernel(image.ImageD(self.psf_at(*own.center).astype(float)))))
+            kernel = math.FixedKernel(image.ImageD(self.psf_at(*own.center).astype(float)))
+            record.setPsf(KernelPsf(kernel, Point2D(*own.center)))
         return CoaddPsf(tiles, wcs)
 
     def _cell_psfs(self, cell: tuple[int, int]) -> np.ndarray:
