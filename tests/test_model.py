@@ -14,7 +14,9 @@ from .helpers import imagemm, moffat, needs_images
 
 SHAPE = 110, 110
 NOISE = 5.0
-SEEING = np.array([3.2, 4.4, 3.6, 4.0, 3.4])
+SEEING = np.array([4.0, 5.0, 4.3, 4.7, 4.2])
+"""Well sampled. At factor 2 the model of a sharper star rings, as the manual's known limits say."""
+
 SCALES = np.array([1, 1, 0.6, 1, 1])
 SKIES = np.array([0, 8, 0, 0, 0])
 SHIFTS = np.array([0, 0, 0, 2, 0])
@@ -49,8 +51,7 @@ def result(request, frames):
 
 
 def assert_is_near(model, truth):
-    # These PSFs are slightly aliased, so a shifted one rings at a thousandth of its peak at factor 2.
-    allowed = NOISE + 0.01 * truth + 1.2e-3 * scipy.ndimage.maximum_filter(truth, 31)
+    allowed = NOISE + 0.01 * scipy.ndimage.maximum_filter(truth, 5)
     assert np.abs((model - truth) / allowed)[4:-4, 4:-4].max() < 1
 
 

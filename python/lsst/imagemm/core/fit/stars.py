@@ -11,7 +11,7 @@ from ..model import point_fit
 from ..model.calibration import Calibration, Piece
 from ..model.points import draw
 from ..model.psf import POINT_ERROR, SHARED_ERROR, field_places
-from ..model.psf_correction import LARGEST, MODES, modes, scattering_basis
+from ..model.psf_correction import LARGEST, LATTICE_RADIUS, MODES, modes, scattering_basis
 from ..model.scene import Scene
 from ..model.significance import (
     DETECTED,
@@ -159,6 +159,8 @@ def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
         window -= draw(
             stars.select(np.s_[number : number + 1]).updated(x=x, y=y), window.shape, 1, likelihood.sigma
         )
+    # Farther out the correction is smooth, so no point can be a part of it.
+    companions = back.place(companions) * (radii(stamp) < LATTICE_RADIUS)
     return Stars(
         piece.frames,
         stamp,
@@ -166,7 +168,7 @@ def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
         flux,
         (back.place(wide.cut(deep.image)) + convolved(under, sharp)) / scale,
         weight * scale**2,
-        (back.place(companions) + absorbed) / scale,
+        (companions + absorbed) / scale,
         convolved(absorbed, sharp) / scale,
         *(np.stack(parts, axis=1) for parts in zip(*equations, strict=True)),
     )

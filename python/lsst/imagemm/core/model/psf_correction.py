@@ -28,7 +28,8 @@ LARGEST = 0.12
 LINEAR = 0.015
 """Up to this amount of a mode, its second order is below a thousandth of the peak."""
 
-_FREE_FORM_RADII = 1.8, 7.0, 14.0
+LATTICE_RADIUS = 7.0
+_FREE_FORM_RADII = 1.8, LATTICE_RADIUS, 14.0
 """In PSF widths: where the modes give way to a lattice, that to rings, and those to the given wings."""
 
 
