@@ -86,13 +86,13 @@ class Restoration:
     unit: Any = None
     """The astropy unit of the fluxes, if the images had one."""
 
-    smooth: np.ndarray = dataclasses.field(default_factory=_no_image)
+    smooth: np.ndarray = dataclasses.field(default_factory=_no_image, repr=False)
     """The latent without its points: a quasar's host."""
 
-    coadd: np.ndarray = dataclasses.field(default_factory=_no_image)
+    coadd: np.ndarray = dataclasses.field(default_factory=_no_image, repr=False)
     """The plain weighted mean of the frames, on their own pixels."""
 
-    coadd_psf: np.ndarray = dataclasses.field(default_factory=_no_image)
+    coadd_psf: np.ndarray = dataclasses.field(default_factory=_no_image, repr=False)
     """The PSF of ``coadd`` at its centre, from the corrected PSFs. It is centred, and has unit sum."""
 
     _model: ArrayModel | None = dataclasses.field(default=None, repr=False, compare=False)
