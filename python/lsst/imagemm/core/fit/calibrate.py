@@ -107,9 +107,11 @@ def _fit_psfs(
     for turn in range(ROUNDS + 2):
         stars, fields = map(list, zip(*mapper(measure, fields), strict=True))
         judged, stepped = fit_psfs(calibration.psf, stars)
-        if not judged.misfit < kept.misfit:
+        # In a crowd the misfit is mostly the neighbours', and only the stars' stack shows the PSFs' part.
+        is_cleaner = judged.mismatch < kept.mismatch / 2
+        if not (is_cleaner or judged.misfit < kept.misfit):
             break
-        has_stalled = judged.misfit > _STALLED * kept.misfit
+        has_stalled = not is_cleaner and judged.misfit > _STALLED * kept.misfit
         kept = judged
         # A step well below the differences among the stars is not worth another measurement.
         if has_stalled or stepped.distance(kept) <= POINT_ERROR / 4 * (turn > 0):

@@ -134,14 +134,16 @@ def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, shif
     return points.updated(x=x, y=y, moving=is_moving).with_visits(offset=offsets)
 
 
-def with_places(points: Points, curves: Curves) -> tuple[Points, Curves, np.ndarray]:
+def with_places(points: Points, curves: Curves, shift_error: float) -> tuple[Points, Curves, np.ndarray]:
     """Step the variables' mean places. A misplaced change shows as a shift in step with the flux.
 
     The curves come back with the shifts that are left, and then which points change in one place, unlike
     a blend.
     """
     rows = points.rows
-    weight = curves.sound / (curves.shift_error**2 + np.square(STEADY * curves.width * curves.light))
+    # A frame that is itself shifted, by about ``shift_error`` pixels, moves all the light under a point.
+    jitter = np.hypot(STEADY * curves.width, shift_error) * curves.light
+    weight = curves.sound / (curves.shift_error**2 + jitter**2)
     changes = (curves.change - mean_over_frames(curves.change, weight)[:, None]) * (weight > 0)
     information = (weight * changes**2).sum(axis=1) + 1e-300
     asked = np.einsum("pf,pfa->pa", weight * changes, curves.shift) / information[:, None]

@@ -121,7 +121,7 @@ def fit_visits(
     variable = variability.varies(curves, scatter, ~is_new, ~is_peak)
     is_stated = probes.visits["absent"].any(axis=1)
     fitted = probes.updated(variable=variable, transient=probes.rows["transient"] & (variable | is_stated))
-    fitted, placed, is_single = motion.with_places(fitted, curves)
+    fitted, placed, is_single = motion.with_places(fitted, curves, shift_error)
     fitted = motion.with_offsets(fitted, placed, data.circumstances, shift_error)
     fitted = variability.with_changes(fitted, placed, scatter, data.circumstances["mjd"])
     # The floor of a blend's light curve is no sign that either of its parts is absent.
