@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.spatial
 
 from ...options import SolverOptions
 from ..model.likelihood import Likelihood
@@ -39,7 +40,7 @@ class Draft(NamedTuple):
     """What that search found, as long as it holds for the frames' shared sky."""
 
     steady: np.ndarray = np.zeros((0, 2))
-    """Rows of x and y of the sources that have been tried for a change, and showed none."""
+    """Rows of x and y of the sources that were tried for a change, when nothing at all showed one."""
 
     @classmethod
     def of(cls, data: Observations, guess: Guess, options: SolverOptions) -> Self:
@@ -54,6 +55,13 @@ class Draft(NamedTuple):
         """Return what a later fit of the same frames can start from. The factor must be 1."""
         smooth = self.likelihood.convolution.crop(self.scene.smooth)
         return self.guess._replace(smooth=smooth, points=self.scene.points, is_fitted=True)
+
+    @property
+    def is_known_to_be_steady(self) -> bool:
+        """Whether its points all lie where that try was made. A new fit of their means cannot change it."""
+        distances, _ = scipy.spatial.KDTree(self.steady).query(self.scene.points.positions)
+        width = self.likelihood.data.mean_psf.widths[0]
+        return len(self.steady) > 0 and bool((distances < SAME_PLACE * width).all())
 
     def with_scene(self, scene: Scene, options: SolverOptions) -> Self:
         """Return the draft with another scene, and with the variances that its points call for."""

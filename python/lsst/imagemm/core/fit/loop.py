@@ -74,6 +74,8 @@ def settle(
         draft = draft.improved(options)
         before = draft.scene.points
         draft, skies_changed = draft.with_better_skies(options)
+        if draft.is_known_to_be_steady and not skies_changed:
+            break
         visits = fit_visits(draft, propose(draft), options, shift_error)
         draft, points_changed = search_again(visits, before, options)
         if not (skies_changed or visits.changed or points_changed):

@@ -112,7 +112,7 @@ def fit_visits(
     probes = points + candidates.sources + candidates.peaks
     deep, curves = sweep(draft, probes, candidates.regions)
     if movers := _movers(draft, candidates):
-        draft = _with_movers(draft, movers, options)
+        draft = _with_movers(draft, movers, options)._replace(steady=np.zeros((0, 2)))
         places = np.vstack([mover.point.positions + mover.point.offsets[0] for mover in movers])
         return VisitStep(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
     is_new = np.arange(len(probes)) >= len(points)
@@ -135,8 +135,10 @@ def fit_visits(
     keep &= ~is_waiting
     is_steady = not (fitted.changes.any() or probes.changes.any() or fitted.rows["moving"].any())
     if is_steady and np.array_equal(keep, ~is_new):
-        steady = np.vstack([draft.steady, probes.positions[is_new & ~is_peak & ~variable]])
-        return VisitStep(draft._replace(steady=steady), lambda: deep, bool(is_waiting.any()))
+        if is_waiting.any():
+            return VisitStep(draft, lambda: deep, changed=True)
+        steady = np.vstack([draft.steady, probes.positions[~is_peak & ~variable]])
+        return VisitStep(draft._replace(steady=steady), lambda: deep)
     errors = np.hypot(curves.error, STEADY / 2 * curves.light)
     changed = bool((steps > LIKELY * errors)[keep].any()) or not keep[~is_new].all() or bool(is_waiting.any())
     # The light that the frames share stays where it is, until the search has dealt it out again.
@@ -144,7 +146,7 @@ def fit_visits(
     scene = Scene(
         smooth, fitted.select(keep), with_bare_points(total, probes.updated(flux=gains), likelihood)
     )
-    draft = draft.with_scene(scene, options)
+    draft = draft.with_scene(scene, options)._replace(steady=np.zeros((0, 2)))
     has_moved = np.linalg.norm(fitted.positions - probes.positions, axis=1) > SAME_PLACE * width
     unsettled = fitted.positions[keep & (has_moved | (variable & ~probes.rows["variable"]))]
     return VisitStep(
