@@ -25,6 +25,9 @@ _COMMONEST_SIZE, _ELLIPTICITY = 0.1, 0.4
 """The mode of the sizes that faint galaxies' cores have in HSC's COSMOS fields, in units of the PSF's width
 squared; and the scatter of each component of their stretch over that size, which is surveys' distortions'."""
 
+_DOUBTFUL_SIZE = 3 * _COMMONEST_SIZE
+"""Four in five of those cores are smaller. However many larger ones a field has, none can pass for a star."""
+
 VARIABLE_ODDS = 4.0
 """How much the odds of a star rise for a source that varies at its very centre. Most supernovae lie farther
 from their hosts' centres than they can be placed. Tuned on flares and on supernovae over JWST's galaxies."""
@@ -87,10 +90,10 @@ def star_chances(
     odds = np.log(np.divide(brightness, _EVEN_ODDS)) + _ODDS_SCATTER * trials
     if shares is None:
         # Only sources that are small enough to be in doubt say how common stars are among such.
-        posterior = (np.logaddexp(odds + evidence, 0) - np.logaddexp(odds, 0))[:, moments[:, 0] < 1].sum(
-            axis=1
-        )
-        posterior, is_usual = posterior - 0.5 * trials[:, 0] ** 2, trials[:, 0] == 0
+        is_in_doubt = moments[:, 0] < _DOUBTFUL_SIZE
+        gains = np.logaddexp(odds + evidence, 0) - np.logaddexp(odds, 0)
+        posterior = gains[:, is_in_doubt].sum(axis=1) - 0.5 * trials[:, 0] ** 2
+        is_usual = trials[:, 0] == 0
         # A tile keeps the usual odds unless it clearly asks for others, so that its neighbours agree with it.
         is_clear = posterior.max() - posterior[is_usual].item() > LIKELY**2 / 2
         shares = scipy.special.softmax(posterior) if is_clear else is_usual.astype(float)
