@@ -12,12 +12,18 @@ from ..model.psf import POINT_ERROR
 from ..model.significance import FEWEST_STARS
 from ..start import agreement
 from ..start.guess import Guess, first_guess
-from .frames import ROUNDS, fit_frames
+from .frames import fit_frames
 from .psfs import fit_psfs
 from .skies import with_skies
 from .stars import StarField, Stars
 
 type Mapper = Callable[[Any, Any], Iterable[Any]]
+
+_PSF_TURNS = 5
+"""The stars are measured at most so often. A ghost in a crowd needs four steps."""
+
+_NEGLIGIBLE_STEP = POINT_ERROR / 4
+"""Well below the differences among the stars."""
 
 _STALLED = 0.98
 """A step that leaves this share of the stars' misfit is the last. Tuned on simulated stars and crowds."""
@@ -104,7 +110,7 @@ def _fit_psfs(
     def measure(field: StarField) -> tuple[Stars, StarField]:
         return field.measure(calibration, options)
 
-    for turn in range(ROUNDS + 2):
+    for _ in range(_PSF_TURNS):
         stars, fields = map(list, zip(*mapper(measure, fields), strict=True))
         judged, stepped = fit_psfs(calibration.psf, stars)
         # In a crowd the misfit is mostly the neighbours', and only the stars' stack shows the PSFs' part.
@@ -113,8 +119,7 @@ def _fit_psfs(
             break
         has_stalled = not is_cleaner and judged.misfit > _STALLED * kept.misfit
         kept = judged
-        # A step well below the differences among the stars is not worth another measurement.
-        if has_stalled or stepped.distance(kept) <= POINT_ERROR / 4 * (turn > 0):
+        if has_stalled or stepped.distance(kept) <= _NEGLIGIBLE_STEP:
             break
         calibration.psf = stepped
     calibration.psf = kept

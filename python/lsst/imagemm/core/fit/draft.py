@@ -3,7 +3,6 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.spatial
 
 from ...options import SolverOptions
 from ..model.likelihood import Likelihood
@@ -23,6 +22,9 @@ from .skies import fit_skies
 STEPS = 36
 """Surrogate steps before an exact pass. They settle a sparse field to about the default tolerance."""
 
+_ROUND_STEPS = 24
+"""Those of a round, which only has to leave residuals that the other blocks can go by."""
+
 SAME_PLACE = 0.25
 """In PSF widths. A point that moves less has changed the model by under a fifth of its peak."""
 
@@ -39,9 +41,6 @@ class Draft(NamedTuple):
     findings: Findings | None = None
     """What that search found, as long as it holds for the frames' shared sky."""
 
-    steady: np.ndarray = np.zeros((0, 2))
-    """Rows of x and y of the sources that were tried for a change, when nothing at all showed one."""
-
     @classmethod
     def of(cls, data: Observations, guess: Guess, options: SolverOptions) -> Self:
         """Start from a guess."""
@@ -54,14 +53,7 @@ class Draft(NamedTuple):
     def as_guess(self) -> Guess:
         """Return what a later fit of the same frames can start from. The factor must be 1."""
         smooth = self.likelihood.convolution.crop(self.scene.smooth)
-        return self.guess._replace(smooth=smooth, points=self.scene.points, is_fitted=True)
-
-    @property
-    def is_known_to_be_steady(self) -> bool:
-        """Whether its points all lie where that try was made. A new fit of their means cannot change it."""
-        distances, _ = scipy.spatial.KDTree(self.steady).query(self.scene.points.positions)
-        width = self.likelihood.data.mean_psf.widths[0]
-        return len(self.steady) > 0 and bool((distances < SAME_PLACE * width).all())
+        return self.guess._replace(smooth=smooth, points=self.scene.points)
 
     def with_scene(self, scene: Scene, options: SolverOptions) -> Self:
         """Return the draft with another scene, and with the variances that its points call for."""
@@ -85,13 +77,7 @@ class Draft(NamedTuple):
 
     def improved(self, options: SolverOptions) -> Self:
         """Step the smooth light and the points' means. Huber's loss is safe from afar."""
-        descent = self.descent(options, "huber")
-        steps = 2 * STEPS // 3
-        if self.scene.total is None and not self.guess.is_fitted:
-            # At a first guess the robust weights are far off, so they are renewed halfway.
-            steps //= 2
-            descent.iterate(steps, weigh=True)
-        return self._replace(scene=descent.advance(steps))
+        return self._replace(scene=self.descent(options, "huber").advance(_ROUND_STEPS))
 
     def with_better_skies(self, options: SolverOptions) -> tuple[Self, bool]:
         """Step the skies, and say whether they changed. A step that moves no flux by its error is left."""

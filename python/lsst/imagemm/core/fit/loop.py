@@ -15,6 +15,7 @@ from ..model.prior import Template
 from ..model.scene import Scene
 from ..operators.kernels import split_width
 from ..start.guess import Start, first_guess, first_latent
+from ..start.kinds import STRICT
 from ..start.outliers import reject_outliers
 from .draft import STEPS, Draft
 from .result import Fit
@@ -25,6 +26,10 @@ from .visits import Candidates, fit_visits
 
 _MOST_ROUNDS = 7
 """Four images of a lensed quasar settle in five, a supernova on a bulge in six."""
+
+_BRIGHT = 50.0
+"""The signal-to-noise from which the first guess judges a source. A fainter one makes no outliers if it is of
+the wrong kind, and can wait for the search of the first round."""
 
 
 def fit_scene(
@@ -45,7 +50,7 @@ def drafted(data: Observations, options: SolverOptions, start: Start, given: Poi
         data = with_skies(data)
     # Points and outliers are the same at any factor, and cheapest to find on the frames' own pixels.
     coarse = options.at_frame_resolution() if options.fits_points else options
-    draft = Draft.of(data, first_guess(data, coarse, given), coarse)
+    draft = Draft.of(data, first_guess(data, coarse, given, STRICT, _BRIGHT), coarse)
     if not options.fits_points:
         draft = _started(draft, start, options)
     if options.iteration_limit and (options.fits_points or options.distrusts_data):
@@ -68,19 +73,24 @@ def settle(
 
     ``propose`` says what is tried for a change. The frames may still be shifted by ``shift_error`` pixels.
     """
-    if not options.fits_points:
-        return draft.improved(options).with_better_skies(options)[0]
     for _ in range(rounds):
         draft = draft.improved(options)
-        before = draft.scene.points
         draft, skies_changed = draft.with_better_skies(options)
-        if draft.is_known_to_be_steady and not skies_changed:
-            break
-        visits = fit_visits(draft, propose(draft), options, shift_error)
-        draft, points_changed = search_again(visits, before, options)
-        if not (skies_changed or visits.changed or points_changed):
+        draft, points_changed = _with_better_points(draft, options, propose, shift_error)
+        if not (skies_changed or points_changed):
             break
     return draft
+
+
+def _with_better_points(
+    draft: Draft, options: SolverOptions, propose: Callable[[Draft], Candidates], shift_error: float
+) -> tuple[Draft, bool]:
+    """Fit the points in each frame, search for more, and say whether either changed the scene."""
+    if not options.fits_points:
+        return draft, False
+    visits = fit_visits(draft, propose(draft), options, shift_error)
+    revised, has_found = search_again(visits, draft.scene.points, options)
+    return revised, visits.changed or has_found
 
 
 def on_latent_grid(draft: Draft, options: SolverOptions, start: Start = None) -> Draft:

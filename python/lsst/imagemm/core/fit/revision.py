@@ -9,12 +9,14 @@ import scipy.spatial
 from ...options import SolverOptions
 from ..model.points import Points
 from ..model.scene import Scene
-from ..model.significance import DETECTED
+from ..model.significance import OUTLYING
+from ..operators.windows import Windows
 from ..start.coadds import fill_holes
 from ..start.deep import DeepImage
 from ..start.findings import Findings
 from ..start.guess import first_latent
 from ..start.kinds import STRICT
+from ..start.outliers import find_outlying
 from ..start.search import search
 from .draft import SAME_PLACE, Draft, vicinity
 from .visits import VisitStep
@@ -30,20 +32,30 @@ def search_again(visits: VisitStep, before: Points, options: SolverOptions) -> t
         return draft, False
     image = visits.deep()
     found = search(image, draft.scene.points, STRICT, last=draft.findings, places=visits.unsettled)
-    draft, brightest = revise_points(draft, before, image, found, options)
-    # A source of the wrong kind makes outliers in single frames only when it is far above detection.
-    changed = brightest * options.psf_error > DETECTED if options.psf_error else brightest > 0
+    draft, revised = revise_points(draft, before, image, found, options)
+    changed = len(revised) > 0 and _makes_outliers(draft, revised.positions)
     if changed or visits.changed:
         draft = draft.with_scene(draft.scene, options)
-    return draft, bool(changed)
+    return draft, changed
+
+
+def _makes_outliers(draft: Draft, places: np.ndarray) -> bool:
+    """Return whether any frame is far off the last fit near some places, as a source of the wrong kind is."""
+    likelihood = draft.likelihood
+    data = likelihood.data
+    near = Windows(places, round(data.mean_psf.widths[0]), data.shape)
+    return any(
+        near.cut(np.logical_or(*find_outlying(residual, weight, likelihood.tolerance, OUTLYING))).any()
+        for _, _, residual, weight in likelihood.residuals(draft.scene.total)
+    )
 
 
 def revise_points(
     draft: Draft, before: Points, image: DeepImage, found: Findings, options: SolverOptions
-) -> tuple[Draft, float]:
+) -> tuple[Draft, Points]:
     """Take what a search has found. Where a point has come or gone, the smooth light starts afresh.
 
-    Also returns the highest signal-to-noise ratio among those points.
+    Also returns those points.
     """
     convolution = draft.likelihood.convolution
     data = draft.likelihood.data
@@ -73,6 +85,4 @@ def revise_points(
         smooth = smooth + share * (first_latent(data, convolution, options, remainder, None) - smooth)
     scene = Scene(smooth, dataclasses.replace(after, rows=rows), total)
     guess = draft.guess._replace(others=found.others)
-    flux_error = data.noise * image.width * np.sqrt(4 * np.pi)
-    brightest = np.abs(changed.rows["flux"]).max(initial=0) / flux_error
-    return draft._replace(scene=scene, guess=guess, deep=image, findings=found), brightest
+    return draft._replace(scene=scene, guess=guess, deep=image, findings=found), changed

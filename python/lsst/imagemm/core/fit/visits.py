@@ -9,7 +9,7 @@ import scipy.spatial
 from ...options import SolverOptions
 from ..model.points import Points
 from ..model.scene import Scene
-from ..model.significance import LIKELY, OUTLYING, STEADY, WINDOW
+from ..model.significance import LIKELY, MOST_STARS, OUTLYING, STEADY, WINDOW
 from ..model.terms import with_bare_points
 from ..operators.windows import Windows
 from ..start.changes import ChangeMap
@@ -35,30 +35,41 @@ class Candidates(NamedTuple):
 
     @classmethod
     def known(cls, draft: Draft) -> Self:
-        """Take the sources that the last search left in the smooth light, but for the steady ones."""
-        data = draft.likelihood.data
-        width = data.mean_psf.widths[0]
-        places = draft.guess.others.positions
-        places = places[_distances(places, draft.scene.points + Points.at(draft.steady, len(data))) > width]
-        return cls(Points.at(places, len(data)), Points.none(len(data)))
+        """Take the sources that the last search left in the smooth light, unless they are plainly steady."""
+        return cls(_doubtful_sources(draft, _change_map(draft)), Points.none(len(draft.likelihood.data)))
 
     @classmethod
     def in_residuals(cls, draft: Draft) -> Self:
         """Take those, and the places where the frames' residuals differ from each other."""
-        known = cls.known(draft)
         data = draft.likelihood.data
         if len(data) < 3:
-            return known
+            return cls.known(draft)
         width = data.mean_psf.widths[0]
-        changes = ChangeMap(draft.guess.typical, width)
-        for _, _, residual, weight in draft.likelihood.residuals(draft.scene.total):
-            changes.add(residual, weight)
+        changes = _change_map(draft)
         places, is_changing = changes.result(data.coverage[0])
         is_apart = _distances(places, draft.scene.points) > width
         peaks = Points.at(places[is_apart], len(data), place_err=width / 2)
+        sources = _doubtful_sources(draft, changes)
         # What changes is placed better than the source that it may lie on.
-        sources = known.sources.select(_distances(known.sources.positions, peaks) > 2 * width)
+        sources = sources.select(_distances(sources.positions, peaks) > 2 * width)
         return cls(sources, peaks, regions(places, is_changing, width))
+
+
+def _change_map(draft: Draft) -> ChangeMap:
+    changes = ChangeMap(draft.guess.typical, draft.likelihood.data.mean_psf.widths[0])
+    for _, _, residual, weight in draft.likelihood.residuals(draft.scene.total):
+        changes.add(residual, weight)
+    return changes
+
+
+def _doubtful_sources(draft: Draft, changes: ChangeMap) -> Points:
+    """Return the compact sources that may vary, and the brightest, which show how well fluxes repeat."""
+    data = draft.likelihood.data
+    others = draft.guess.others
+    others = others.select(_distances(others.positions, draft.scene.points) > data.mean_psf.widths[0])
+    is_chosen = changes.may_vary(others.positions, data.coverage[0])
+    is_chosen[np.argsort(-others.rows["flux"])[:MOST_STARS]] = True
+    return Points.at(others.positions[is_chosen], len(data))
 
 
 class VisitStep(NamedTuple):
@@ -112,7 +123,7 @@ def fit_visits(
     probes = points + candidates.sources + candidates.peaks
     deep, curves = sweep(draft, probes, candidates.regions)
     if movers := _movers(draft, candidates):
-        draft = _with_movers(draft, movers, options)._replace(steady=np.zeros((0, 2)))
+        draft = _with_movers(draft, movers, options)
         places = np.vstack([mover.point.positions + mover.point.offsets[0] for mover in movers])
         return VisitStep(draft, lambda: sweep(draft, Points.none(len(data)))[0], True, places)
     is_new = np.arange(len(probes)) >= len(points)
@@ -135,10 +146,7 @@ def fit_visits(
     keep &= ~is_waiting
     is_steady = not (fitted.changes.any() or probes.changes.any() or fitted.rows["moving"].any())
     if is_steady and np.array_equal(keep, ~is_new):
-        if is_waiting.any():
-            return VisitStep(draft, lambda: deep, changed=True)
-        steady = np.vstack([draft.steady, probes.positions[~is_peak & ~variable]])
-        return VisitStep(draft._replace(steady=steady), lambda: deep)
+        return VisitStep(draft, lambda: deep, changed=bool(is_waiting.any()))
     errors = np.hypot(curves.error, STEADY / 2 * curves.light)
     changed = bool((steps > LIKELY * errors)[keep].any()) or not keep[~is_new].all() or bool(is_waiting.any())
     # The light that the frames share stays where it is, until the search has dealt it out again.
@@ -146,7 +154,7 @@ def fit_visits(
     scene = Scene(
         smooth, fitted.select(keep), with_bare_points(total, probes.updated(flux=gains), likelihood)
     )
-    draft = draft.with_scene(scene, options)._replace(steady=np.zeros((0, 2)))
+    draft = draft.with_scene(scene, options)
     has_moved = np.linalg.norm(fitted.positions - probes.positions, axis=1) > SAME_PLACE * width
     unsettled = fitted.positions[keep & (has_moved | (variable & ~probes.rows["variable"]))]
     return VisitStep(

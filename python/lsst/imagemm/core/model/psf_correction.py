@@ -35,12 +35,18 @@ _FREE_FORM_RADII = 1.8, LATTICE_RADIUS, 14.0
 
 def modes(psf: np.ndarray) -> np.ndarray:
     """Return a stamp's derivative by each of `MODES`. None changes its sum, or the place that it fits at."""
-    (y, x), width = np.indices(psf.shape) - len(psf) // 2, psf_width(psf)
-    wide, tall, along = -slope(x * psf, 1), -slope(y * psf, 0), np.array([slope(psf, 1), slope(psf, 0)])
-    xx, yy = width**2 * slope(along[0], 1), width**2 * slope(along[1], 0)
+    x = np.arange(len(psf), dtype=psf.dtype) - len(psf) // 2
+    y = x[:, None]
+    width = psf_width(psf)
+    wide = -slope(x * psf, 1)
+    tall = -slope(y * psf, 0)
+    along = np.array([slope(psf, 1), slope(psf, 0)])
+    xx = width**2 * slope(along[0], 1)
+    yy = width**2 * slope(along[1], 0)
     third = [slope(xx + yy, 1), slope(xx + yy, 0), slope(xx - 3 * yy, 1), slope(3 * xx - yy, 0)]
-    lopsided, shifts = width / 3 * np.reshape(third, (4, -1)), along.reshape(2, -1)
-    lopsided -= lopsided @ np.linalg.pinv(shifts) @ shifts
+    lopsided = width / 3 * np.reshape(third, (4, -1))
+    shifts = along.reshape(2, -1)
+    lopsided -= lopsided @ shifts.T @ np.linalg.pinv(shifts @ shifts.T) @ shifts
     even = [wide + tall, wide - tall, -slope(y * psf, 1) - slope(x * psf, 0), xx + yy]
     result = np.concatenate([even, lopsided.reshape(4, *psf.shape)])
     return result - result.sum(axis=(1, 2), keepdims=True) * psf / psf.sum()
@@ -50,7 +56,7 @@ def _reshaped(psf: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     """Apply amounts of `MODES`, in steps small enough to be linear."""
     steps = int(np.ceil(np.abs(amounts).max() / LINEAR))
     for _ in range(steps):
-        psf = psf + np.tensordot(amounts / steps, modes(psf), 1)
+        psf = psf + np.tensordot(amounts.astype(np.float32) / steps, modes(psf.astype(np.float32)), 1)
     return psf
 
 

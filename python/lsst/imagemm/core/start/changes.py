@@ -7,6 +7,11 @@ import scipy.stats
 from ..model.significance import FALSE_ALARM, MOST_STARS, STEADY
 from ..native import native
 from ..operators.filters import correlate, largest_nearby
+from ..operators.windows import Windows
+
+_SUSPICION = 0.01
+"""The share of steady sources that are looked at more closely. The test for a variable needs at least half as
+much chi-squared again, which leaves room for this map's rough PSF."""
 
 
 @native
@@ -49,6 +54,14 @@ class ChangeMap:
     def add(self, residual: np.ndarray, weight: np.ndarray) -> None:
         """Add a frame."""
         _add_scores(residual, weight, self._taps, self._allowance, self._sums)
+
+    def may_vary(self, positions: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Return at which rows of x and y a change is not ruled out. ``frames`` is as in `result`."""
+        total, _, signed = self._sums
+        windows = Windows(positions, 1, frames.shape)
+        chi2 = windows.cut(total - np.square(signed) / np.maximum(frames, 1)).max(axis=(1, 2))
+        count = windows.cut(frames).min(axis=(1, 2))
+        return chi2 > scipy.stats.chi2.isf(_SUSPICION, np.maximum(count - 1, 1))
 
     def result(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return rows of x and y of the peaks, from the highest, and where the sky changes.

@@ -9,6 +9,7 @@ import scipy.spatial
 from ...options import SolverOptions
 from ..model.observations import Observations
 from ..model.points import Points, draw
+from ..model.significance import DETECTED
 from ..operators.filters import smallest_nearby
 from ..operators.grid import PaddedGrid
 from .coadds import fill_holes, median, weighted_mean
@@ -45,9 +46,6 @@ class Guess(NamedTuple):
     spikes: np.ndarray
     """The flat indices of the flaws that all frames share."""
 
-    is_fitted: bool = False
-    """Whether the sky comes from an earlier fit."""
-
 
 def sketch(data: Observations, kind: str) -> tuple[np.ndarray, np.ndarray]:
     """Return a simple combination of the frames, with its holes filled, and where it has data."""
@@ -70,8 +68,17 @@ def first_latent(
     return grid.embed(np.where(field > 0, field, floor))
 
 
-def first_guess(data: Observations, options: SolverOptions, given: Points | None = None) -> Guess:
-    """Look at the frames. ``given`` has the points that the user names."""
+def first_guess(
+    data: Observations,
+    options: SolverOptions,
+    given: Points | None = None,
+    tolerance: float = LENIENT,
+    faintest: float = DETECTED,
+) -> Guess:
+    """Look at the frames. ``given`` has the points that the user names.
+
+    ``tolerance`` and ``faintest`` are the search's. The defaults suit frames that are not calibrated yet.
+    """
     image, covered = sketch(data, options.start_kind)
     # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
     settled = smallest_nearby(covered, 4, "constant")
@@ -95,7 +102,7 @@ def first_guess(data: Observations, options: SolverOptions, given: Points | None
         known = masked.select(is_point)
         if given:
             known = _with_given(known, given, deep.width)
-        points, others, remainder, _ = search(deep, known, LENIENT)
+        points, others, remainder, _ = search(deep, known, tolerance, faintest=faintest)
         image = fill_holes(remainder, covered) if options.start_kind != "constant" else image
     for star in (star for star in stars if star.is_saturated):
         typical[star.window] += star.profile

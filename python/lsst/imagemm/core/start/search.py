@@ -34,11 +34,13 @@ def search(
     last: Findings | None = None,
     places: np.ndarray | None = None,
     may_gain: bool = True,
+    faintest: float = DETECTED,
 ) -> Findings:
     """Judge the known points again, and with ``may_gain`` look for more.
 
     Stars' sizes may scatter by ``tolerance``. With the ``last`` search, it is repeated only within two
-    windows of ``places``, which are rows of x and y.
+    windows of ``places``, which are rows of x and y. Peaks below a signal-to-noise of ``faintest`` are
+    listed among the others as they are.
     """
     if min(deep.image.shape) < 5 or not deep.weight.any():
         return Findings(known, known.select(np.s_[:0]), deep.image)
@@ -54,10 +56,12 @@ def search(
         # The second round looks in what the first has left.
         for _ in range(2 if may_gain else 1):
             if may_gain:
-                field.detect()
+                field.detect(faintest)
             if not field.visit_all(may_gain):
                 break
     found = findings(field.sources, known, field.deep, tolerance, last.odds if last else None)
+    if faintest > DETECTED:
+        found = found._replace(others=found.others + field.faint_peaks(known.changes.shape[1]))
     if last is None:
         return found
     return found._replace(others=found.others + last.others.select(~is_open(last.others.positions)))
@@ -85,10 +89,10 @@ class _Search:
         rows["anchor"] = np.where((given["pinned"] | given["given"])[:, None], known.positions, np.nan)
         self.sources = Sources.of(deep.image, fitter).added(rows)
 
-    def detect(self) -> None:
+    def detect(self, faintest: float) -> None:
         """Add a source at each compact peak that is left."""
         deep, left, first = self.deep, crop(self.sources.padded, self.sources.fitter), self.sources.used[0]
-        peaks = self._peaks.find(image := left.copy(), DETECTED)
+        peaks = self._peaks.find(image := left.copy(), faintest)
         peaks = np.pad(peaks[self._is_open(peaks[:, X : Y + 1])], [(0, 0), (0, 3)])
         self.sources = sources = self.sources.added(new_sources(peaks), 2 * CLOSEST)
         fresh = sources.rows["parameters"][first : sources.used[0], X : Y + 1]
@@ -96,6 +100,11 @@ class _Search:
             # The image is to have one PSF. The known points' own has been taken out of it already.
             left -= (varied := variation_light(image, deep.psf, fresh))
             self.deep = deep._replace(image=deep.image - varied)
+
+    def faint_peaks(self, frames: int) -> Points:
+        """Return the peaks that are still left, as points with some number of frames."""
+        peaks = self._peaks.find(crop(self.sources.padded, self.sources.fitter), DETECTED)
+        return Points.at(peaks[:, X : Y + 1], frames, flux=peaks[:, FLUX])
 
     def visit_all(self, may_gain: bool) -> bool:
         """Fit the sources that are yet to be judged, brightest first. Return whether there were any."""
