@@ -41,7 +41,16 @@ OF_IMAGES = [
 
 OF_ACCURACY = [
     f"test_{name}.py"
-    for name in ("accelerated", "bands", "calibration", "light_curves", "model", "points", "psf_correction")
+    for name in (
+        "accelerated",
+        "bands",
+        "calibration",
+        "light_curves",
+        "model",
+        "noise",
+        "points",
+        "psf_correction",
+    )
 ]
 """These measure the method on arrays, which is the same work in any environment."""
 

@@ -33,7 +33,8 @@ def wrong_psfs(data):
 
 def smoothed(data):
     images = scipy.ndimage.gaussian_filter(np.where(data.good, data.images, 0), (0, 1.5, 1.5))
-    return restore(images, 25 * data.variances, data.psfs)
+    # Any other loss measures the noise for itself.
+    return restore(images, 25 * data.variances, data.psfs, loss="l2")
 
 
 def striped(data):

@@ -12,12 +12,14 @@ from .array_inputs import as_array, own_variances, unit_of
 from .core import collector
 from .core.model import weights
 from .core.model.calibration import Calibration, Piece
+from .core.model.noise_map import noise_map
 from .core.model.observations import Observations, unknown_circumstances
 from .core.model.points import Points
 from .core.model.psf import Psf
 from .core.model.schedule import Schedule
 from .core.operators import kernels
 from .core.start.coadds import weighted_mean
+from .core.start.readout import remove_readout_pattern
 from .errors import InputError, NoUsableInputError
 from .limits import check_frame_count, check_image_shape
 from .named_points import absences, is_absent, to_mjd
@@ -78,7 +80,7 @@ def calibrated_frames(
     from .core.device import Device
 
     _LOG.info("Fitting on %s.", Device.chosen(options.device))
-    if options.corrects_frames:
+    if options.distrusts_data:
         from .core.fit.calibrate import calibrate
 
         pieces = _richest_pieces(data, named, (_CORRECTION_WINDOW, _STAR_WINDOW))
@@ -151,7 +153,16 @@ def _observations(
     def load(index: int) -> tuple[float, float]:
         image, weight, usable = pixels[index], inverse[index], None if good is None else good[index]
         weights.inverse_variance(images[index], variances[index], usable, unit, out=(image, weight))
-        scale = 1.0 if options.is_paper else weights.condition(image, weight)
+        if options.distrusts_data and not np.ptp(variances[index]):
+            weight /= noise_map(image, weight)
+        scale = (
+            1.0
+            if options.is_paper
+            else weights.condition(image, weight, None if options.distrusts_data else 1.0)
+        )
+        if options.corrects_frames:
+            for pattern in remove_readout_pattern(image, weight):
+                _LOG.info("Frame %d had %s, which were taken out.", index, pattern)
         return weights.typical_weight(weight), scale
 
     with collector.paused(), concurrent.futures.ThreadPoolExecutor(_THREADS) as pool:

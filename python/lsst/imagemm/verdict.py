@@ -21,6 +21,7 @@ _LARGEST_PSF_OFFSET = 0.3
 _LARGEST_BAND_OFFSET = 0.5
 """In pixels. Refraction and a survey's errors move a band by less."""
 
+_LARGEST_MOTTLING = 1.3
 _LARGEST_PSF_CORRECTION = 0.1
 _LARGEST_PSF_MISMATCH = 0.02
 """As a share of a star's peak: a third of that of a companion which is three magnitudes fainter."""
@@ -88,7 +89,8 @@ def judge(
         Whether the frames claim to be on one flux scale.
     """
     (chi2, used, rejected), warnings, count = tallies.sum(axis=0), [], len(fwhms)
-    chi2 /= max(used, 1)
+    # The variances are those of sums, which a wide kernel makes far larger than a pixel's.
+    chi2 *= max(calibration.correlation / 2, 1) / max(used, 1)
     if chi2 > CHI2_RANGE[1]:
         warnings.append(
             f"The model does not fit: chi2 per pixel is {chi2:.3g}, where about 1 is expected. Check the "
@@ -103,6 +105,12 @@ def judge(
         warnings.append(
             f"{rejected / (used + rejected):.0%} of the pixels were rejected as outliers. Check the WCSs, "
             "PSFs and skies of the frames with the highest rejected_fraction."
+        )
+    if calibration.mottling > _LARGEST_MOTTLING:
+        warnings.append(
+            f"Blank sky differs between the frames {calibration.mottling:.2g} times as much as their noise "
+            "allows in an aperture, so errors are too small and faint, wide features may be false. Look for "
+            "stripes, fringes, steps between amplifiers or a poor flat field."
         )
     warnings += most_skipped(skipped, count)
     if unconverged[0]:

@@ -8,8 +8,8 @@ from typing import Any
 import astropy.table
 import numpy as np
 
-from ..core.model.calibration import ALIKE, DISTORTION_COLUMNS, SCALE, Calibration
-from ..errors import InputError, NoUsableInputError
+from ..core.model.calibration import ALIKE, DISTORTION_COLUMNS, SCALE, Calibration, deal_halves
+from ..errors import NoUsableInputError
 from ..named_points import Spans, is_absent
 from ..options import SolverOptions
 from ..registration.register import RegisteredFrames
@@ -93,6 +93,10 @@ class Report:
                     "implies. The fit allows for that, and the coadd does not.",
                     *(record.name, scale),
                 )
+        if not np.allclose(noise := calibration.noise[[record.used for record in records]], 1):
+            self.log.info(
+                "Blank sky shows %.3g to %.3g times the stated variances.", noise.min(), noise.max()
+            )
         for number, reason in calibration.refused.items():
             records[number].used, records[number].reason = False, reason
             self.log.warning("%s", records[number])
@@ -109,13 +113,9 @@ class Report:
             )
 
     def halves(self, records: list[InputRecord], frames: RegisteredFrames) -> np.ndarray:
-        """Return each input's half. Visits are dealt out from the sharpest, so the halves are alike."""
+        """Return each input's half."""
         seeing = {record.visit: frames.frames[n].psf_area for n, record in enumerate(records) if record.used}
-        if len(seeing) < 2:
-            raise InputError("halves needs two usable visits or more, and there is one.")
-        half = {
-            visit: (0, 1, 1, 0)[rank % 4] for rank, visit in enumerate(sorted(seeing, key=seeing.__getitem__))
-        }
+        half = dict(zip(seeing, deal_halves(np.array([*seeing.values()])).tolist(), strict=True))
         self.metadata["first_half"] = sorted(visit for visit in half if not half[visit])
         return np.array([half.get(record.visit, 0) for record in records])
 

@@ -2,9 +2,15 @@
 
 import numpy as np
 
+from ..core.model.correlation import lag_sums, plain_noise, reach_of_noise, summed_variance
 from ..core.model.scatter import measure_scatter
+from ..core.operators.filters import largest_nearby, smoothed
 from ..errors import InputError
-from .sky import block_means
+from .sky import block_means, estimate_sky
+
+_MEASURED_SIDE = 512
+_USUAL_WIDTH = 2
+"""Of a PSF, in pixels. The frame's own is not known yet."""
 
 _PLAUSIBLE = 2.5
 """A stated variance within this factor of the pixels' is taken to be one."""
@@ -15,6 +21,8 @@ def estimate_noise(image: np.ndarray, bad: np.ndarray) -> float:
     scatter = measure_scatter(image, ~bad)
     if scatter is None or not scatter.summed > 0:
         raise InputError("It has no variance, and no noise from which to estimate one.")
+    if scatter.correlation and (variance := _from_blank_sky(image, bad, scatter.pixel)):
+        return float(np.sqrt(variance))
     if scatter.correlation:
         blocks = block_means(image, bad, 4)
         if (coarse := measure_scatter(blocks, np.isfinite(blocks))) and coarse.is_noise:
@@ -29,6 +37,26 @@ def estimate_noise(image: np.ndarray, bad: np.ndarray) -> float:
                 )
             )
     return float(np.sqrt(scatter.summed))
+
+
+def _from_blank_sky(image: np.ndarray, bad: np.ndarray, pixel_variance: float) -> float:
+    """Return the variance that the correlations in the frame's middle show; zero if no sky is blank there."""
+    middle = tuple(
+        slice(max(side - _MEASURED_SIDE, 0) // 2, (side + _MEASURED_SIDE) // 2) for side in bad.shape
+    )
+    is_good = ~bad[middle]
+    if not is_good.any():
+        return 0.0
+    left = image[middle] - estimate_sky(image[middle], ~is_good, float(np.sqrt(pixel_variance)))
+    left = np.where(is_good, left - np.median(left[is_good]), 0)
+    light = smoothed(left, _USUAL_WIDTH)
+    dark, reach = reach_of_noise(light[is_good])
+    is_blank = is_good & (largest_nearby(light, 2 * _USUAL_WIDTH) < dark + reach)
+    products, pairs = map(lag_sums, plain_noise(left, is_blank))
+    if not products[0] > 0:
+        return 0.0
+    variance, error = summed_variance(products, pairs, _USUAL_WIDTH)
+    return variance if np.isfinite(error) else 0.0
 
 
 def plausible_gain(gain: float | None, sigma: float) -> float | None:

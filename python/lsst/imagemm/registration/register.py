@@ -15,6 +15,7 @@ from ..core.model.psf import Psf
 from ..core.model.schedule import Schedule
 from ..core.operators import kernels
 from ..core.operators.lanczos import warp, warp_stamp
+from ..core.start.readout import remove_readout_pattern
 from ..detector import Aperture, Detector
 from ..errors import InputError, NotSelectedError, is_io_failure
 from ..geometry import Box, Grid
@@ -223,9 +224,11 @@ class RegisteredFrames:
     ) -> None:
         frame, patch, levels = self.frames[number], self.tiling.patch, []
         if not self._solver.is_paper:
-            frame.variance_scale = weights.condition(
-                image, weight, None if is_first else frame.variance_scale
-            )
+            is_known = not (is_first and self._solver.distrusts_data)
+            scale = frame.variance_scale if is_known else None
+            frame.variance_scale = weights.condition(image, weight, scale)
+        if self._solver.corrects_frames and (found := remove_readout_pattern(image, weight)) and is_first:
+            frame.note = f"{frame.note} It had {' and '.join(found)}, which were taken out.".strip()
         image[weight == 0] = np.nan
         step, shape, order = self._lattice.step, self.tiling.shape, self._options.lanczos_order
         for (index, nodes, first, _), psf, place, gain in drawn:

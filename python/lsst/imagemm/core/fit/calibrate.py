@@ -8,11 +8,13 @@ import numpy as np
 
 from ...options import SolverOptions
 from ..model.calibration import Calibration, Piece
+from ..model.observations import Observations
 from ..model.psf import POINT_ERROR
-from ..model.significance import FEWEST_STARS
+from ..model.significance import FEWEST_STARS, LIKELY
 from ..start import agreement
 from ..start.guess import Guess, first_guess
 from .frames import fit_frames
+from .noise import fit_noise, measure_noise
 from .psfs import fit_psfs
 from .skies import with_skies
 from .stars import StarField, Stars
@@ -71,8 +73,14 @@ def calibrate(
         fitted = fit_frames(some, list(mapper(look, some)), calibration, options, mapper, has_zero_points)
         guesses.update(zip(map(id, some), fitted, strict=True))
 
+    def without_skies(piece: Piece) -> Observations:
+        return with_skies(calibration.apply(piece).data.loaded())
+
+    fit_noise(pieces, mapper(lambda piece: measure_noise(without_skies(piece)), pieces), calibration)
+    if not options.corrects_frames:
+        return calibration
     if pieces := usable(pieces, 2):
-        comparisons = mapper(lambda piece: agreement.compare(with_skies(piece.data.loaded())), pieces)
+        comparisons = mapper(lambda piece: agreement.compare(without_skies(piece)), pieces)
         agreement.judge(pieces, list(comparisons), calibration, has_zero_points)
     if pieces := usable(pieces, 2):
         fit_frames_on(pieces)
@@ -94,8 +102,11 @@ def _landmarks(piece: Piece, guess: Guess) -> np.ndarray:
     sources = sources.select((sources.rows["flux"] > 0) & ~sources.rows["masked"] & ~sources.rows["moving"])
     sides = np.array(data.shape[::-1])
     places = sources.positions - (sides - 1) / 2 + piece.center / np.maximum(piece.span, 1e-9) * sides / 2
-    errors = np.sqrt(8 * np.pi) * data.mean_psf.widths[0] ** 2 * data.noise / sources.rows["flux"]
-    return np.column_stack([places, errors * sources.rows["crowding"]])
+    width = data.mean_psf.widths[0]
+    errors = np.sqrt(8 * np.pi) * width**2 * data.noise / sources.rows["flux"]
+    # A galaxy's centre moves with the band, by up to about half of its own width.
+    size = np.nan_to_num(sources.rows["size"] - LIKELY * sources.rows["size_err"], nan=width**2)
+    return np.column_stack([places, np.hypot(errors * sources.rows["crowding"], np.sqrt(size.clip(0)) / 2)])
 
 
 def _fit_psfs(

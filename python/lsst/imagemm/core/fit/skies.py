@@ -16,15 +16,14 @@ import scipy.stats
 
 from ..model.observations import Observations, sky_basis
 from ..model.significance import CORRECTED, FALSE_ALARM, OUTLYING, STEADY
-from ..native import native
+from ..operators.blocks import BLOCK, block_means, on_blocks
 from ..operators.medians import median_where
 
-_BLOCK = 8
 _SPAN = 256
 """In pixels. The sky is a quadratic, and gains an order for each such span: it is smoother than any PSF."""
 
 _SEEING = 0.1
-"""The share of a block's light that the seeing moves to the next. Half a PSF width over `_BLOCK`."""
+"""The share of a block's light that the seeing moves to the next. Half a PSF width over `BLOCK`."""
 
 _REWEIGHTINGS = 6
 
@@ -42,33 +41,6 @@ class _Blocks(NamedTuple):
     """The scene's light, in the mean over the frames."""
 
 
-@native
-def _block_means(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth: np.ndarray) -> None:
-    """Fill in the plain mean of each block's usable pixels, and its weight.
-
-    A weighted mean would count a star for less the sharper it is, since its photons lower its weight.
-    """
-    line = np.empty((3, image.shape[1]), np.float32)
-    one = np.float32(1)
-    for row in range(len(means)):
-        line[:] = 0
-        for y in range(row * _BLOCK, min((row + 1) * _BLOCK, len(image))):
-            for x in range(image.shape[1]):
-                seen = np.float32(weight[y, x] > 0)
-                line[0, x] += seen * image[y, x]
-                line[1, x] += seen
-                line[2, x] += seen / (weight[y, x] + (one - seen))
-        for column in range(means.shape[1]):
-            total = count = variance = 0.0
-            for x in range(column * _BLOCK, min((column + 1) * _BLOCK, image.shape[1])):
-                total += line[0, x]
-                count += line[1, x]
-                variance += line[2, x]
-            if count:
-                means[row, column] = total / count
-                depth[row, column] = count**2 / variance
-
-
 def with_skies(data: Observations) -> Observations:
     """Return the frames less their skies, as far as those show without a scene."""
     return fit_skies(data, ((n, 0.0, data.image(n), data.weight(n)) for n in range(len(data))))
@@ -80,10 +52,7 @@ def fit_skies(
     """Return the frames with better skies, given what `Likelihood.residuals` yields of them."""
     blocks = _on_blocks(data, frames)
     count = min(3 + max(data.shape) // _SPAN, 8)
-    down, across = (
-        np.array([part.mean(axis=0) for part in np.split(basis, range(_BLOCK, len(basis), _BLOCK))])
-        for basis in (sky_basis(side, count) for side in data.shape)
-    )
+    down, across = (on_blocks(sky_basis(side, count)) for side in data.shape)
     if data.skies is not None:
         blocks = blocks._replace(residuals=blocks.residuals + down @ data.skies @ across.T)
     rows, columns = np.nonzero(np.add.outer(range(count), range(count)) < count)
@@ -101,13 +70,12 @@ def fit_skies(
 def _on_blocks(
     data: Observations, frames: Iterable[tuple[int, np.ndarray | float, np.ndarray, np.ndarray]]
 ) -> _Blocks:
-    means, depth = np.zeros((2, len(data) + 1, *(-(-side // _BLOCK) for side in data.shape)))
+    means, depth = np.zeros((2, len(data), *(-(-side // BLOCK) for side in data.shape)))
     light = np.zeros(data.shape, np.float32)
     for frame, model, residual, weight in frames:
-        _block_means(np.ascontiguousarray(residual), np.ascontiguousarray(weight), means[frame], depth[frame])
+        means[frame], depth[frame] = block_means(residual, weight)
         light += model
-    _block_means(light / np.float32(len(data)), np.ones_like(light), means[-1], depth[-1])
-    return _Blocks(means[:-1], depth[:-1], means[-1])
+    return _Blocks(means, depth, block_means(light / np.float32(len(data)), np.ones_like(light))[0])
 
 
 def _own_skies(design: np.ndarray, blocks: _Blocks, levels: np.ndarray) -> np.ndarray:
@@ -132,7 +100,7 @@ def _own_skies(design: np.ndarray, blocks: _Blocks, levels: np.ndarray) -> np.nd
     # The prior on a bend is as wide as a pixel's noise, and only steadies a frame that covers a corner.
     precision = np.column_stack([1e-6 * levels, *[levels] * (count - 1), np.ones((len(levels), len(blurs)))])
     # On a frame that shows only a stamp, one changing source would pass for a bend of the sky.
-    precision[np.count_nonzero(depth, axis=1) < _BLOCK**2, 1:count] *= 1e12
+    precision[np.count_nonzero(depth, axis=1) < BLOCK**2, 1:count] *= 1e12
     prior = precision[:, :, None] * np.eye(len(design))
     products = (design[:, None] * design).reshape(-1, design.shape[1]).T
     for _ in range(_REWEIGHTINGS):
@@ -188,7 +156,7 @@ def _headroom(blocks: _Blocks) -> float:
     with np.errstate(all="ignore"):
         level = (blocks.depth * blocks.residuals).sum(axis=0) / depth
         error = np.hypot(depth**-0.5, STEADY * blocks.model)
-    rows, columns = (max(side // _BLOCK, 2) for side in depth.shape)
+    rows, columns = (max(side // BLOCK, 2) for side in depth.shape)
     bounds = []
     for strip in np.array_split(np.dstack([level, error]), rows):
         for part in np.array_split(strip, columns, axis=1):

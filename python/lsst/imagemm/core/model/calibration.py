@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...errors import InputError
 from ..operators.kernels import shifted
 from .observations import Observations
 from .points import Points
@@ -46,6 +47,14 @@ class Piece(NamedTuple):
         )
 
 
+def deal_halves(seeing: np.ndarray) -> np.ndarray:
+    """Return a 0 or a 1 for each visit. They are dealt out from the sharpest, so the halves are alike."""
+    if len(seeing) < 2:
+        raise InputError("halves needs two usable visits or more, and there is one.")
+    ranks = np.argsort(np.argsort(seeing, kind="stable"))
+    return np.array([0, 1, 1, 0])[ranks % 4]
+
+
 class Corrections(NamedTuple):
     """What calibration does to each frame of one piece."""
 
@@ -71,6 +80,15 @@ class Calibration:
     """Indexed (frame, x or y, u or v): how that offset grows over the field."""
 
     psf: PsfCorrection
+    noise: np.ndarray
+    """For each frame, the factor by which its variances understate the noise of a sum over a PSF."""
+
+    correlation: float = 1.0
+    """How many times that noise's variance is a single pixel's, in a typical frame."""
+
+    mottling: float = 1.0
+    """How many times more than their errors the frames' blank apertures then still scatter."""
+
     refused: dict[int, str] = dataclasses.field(default_factory=dict)
     """The frames that contradict the others, with the reason."""
 
@@ -89,7 +107,7 @@ class Calibration:
     @classmethod
     def none(cls, count: int) -> Self:
         """Return the calibration that changes nothing."""
-        return cls(np.zeros((count, 4)), np.zeros((count, 2, 2)), PsfCorrection.none(count))
+        return cls(np.zeros((count, 4)), np.zeros((count, 2, 2)), PsfCorrection.none(count), np.ones(count))
 
     def usable(self, piece: Piece) -> Piece:
         """Return a piece without its refused frames."""
@@ -123,7 +141,7 @@ class Calibration:
             variation = None if psf.variation is None else shifted(psf.variation, shifts[:, None])
             psf = dataclasses.replace(psf, stamps=shifted(psf.stamps, shifts), variation=variation)
         data = dataclasses.replace(piece.data, psf=psf)
-        return piece._replace(data=data.moved(maps).rescaled(scales, skies))
+        return piece._replace(data=data.moved(maps).rescaled(scales, skies, self.noise[piece.frames]))
 
     def contradicted_scales(self) -> np.ndarray:
         """Return the flux scales that cloud cannot explain.
@@ -140,7 +158,7 @@ class Calibration:
         chi2, used, rejected = tallies.T
         with np.errstate(invalid="ignore"):
             columns = {"chi2": chi2 / used, "rejected_fraction": rejected / (used + rejected)}
-        columns["variance_scale"] = variance_scale
+        columns["variance_scale"] = variance_scale * self.noise
         columns |= dict(
             zip(("dx", "dy", "flux_scale", "sky"), (self.corrections + np.eye(4)[SCALE]).T, strict=True)
         )

@@ -62,7 +62,7 @@ class Observations:
     """The pixels along each edge whose results the caller throws away."""
 
     scaling: np.ndarray | None = None
-    """Rows of the flux scale and the sky that are taken out of each frame."""
+    """For each frame: the flux scale and the sky that are taken out of it, and a factor for its weights."""
 
     rejected: tuple[np.ndarray, ...] = ()
     """For each frame, if there are any, the flat indices of the pixels that are left out."""
@@ -127,7 +127,7 @@ class Observations:
         """Return the weights that go with `image`."""
         weights = self.weights[frames]
         if self.scaling is not None:
-            weights = weights * self.scaling[frames, 0, None, None] ** 2
+            weights = weights * self.scaling[frames, 2, None, None]
         elif self.rejected:
             weights = weights.copy()
         if self.rejected:
@@ -141,10 +141,11 @@ class Observations:
         if not self.on_disk or np.prod(self.images.shape) > self.schedule.cached_pixels:
             return self
         images, weights = np.empty((2, *self.images.shape), np.float32)
-        for frame, (scale, sky) in enumerate([(1, 0)] * len(self) if self.scaling is None else self.scaling):
+        scaling = [(1, 0, 1)] * len(self) if self.scaling is None else self.scaling
+        for frame, (scale, sky, gain) in enumerate(scaling):
             np.subtract(self.images[frame], sky, out=images[frame])
             images[frame] *= 1 / scale
-            np.multiply(self.weights[frame], scale**2, out=weights[frame])
+            np.multiply(self.weights[frame], gain, out=weights[frame])
         return dataclasses.replace(self, images=images, weights=weights, scaling=None)
 
     def select(self, frames: np.ndarray) -> Self:
@@ -156,13 +157,17 @@ class Observations:
             self, images=images, weights=weights, psf=self.psf.select(frames), rejected=(), **rows
         )
 
-    def rescaled(self, scales: np.ndarray, skies: np.ndarray) -> Self:
-        """Return the frames with a further sky taken out of each, and then a flux scale."""
-        if (scales == 1).all() and not skies.any():
+    def rescaled(self, scales: np.ndarray, skies: np.ndarray, noise: np.ndarray) -> Self:
+        """Return the frames with a further sky taken out of each, and then a flux scale.
+
+        Their variances are multiplied by ``noise``.
+        """
+        if (scales == 1).all() and (noise == 1).all() and not skies.any():
             return self
-        scale, sky = (1, 0) if self.scaling is None else self.scaling.T
-        scaling = np.column_stack([scale * scales, sky + scale * skies]).astype(np.float32)
-        return dataclasses.replace(self, levels=self.levels * scales**2, scaling=scaling)
+        scale, sky, gain = (1, 0, 1) if self.scaling is None else self.scaling.T
+        gains = scales**2 / noise
+        scaling = np.column_stack([scale * scales, sky + scale * skies, gain * gains]).astype(np.float32)
+        return dataclasses.replace(self, levels=self.levels * gains, scaling=scaling)
 
     def moved(self, maps: np.ndarray) -> Self:
         """Return the frames resampled through a map for each, as `MovedFrames` has them."""

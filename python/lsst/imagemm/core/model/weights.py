@@ -5,11 +5,14 @@ import numpy as np
 from ..native import native
 from ..operators.medians import median_of
 from .scatter import measure_scatter
+from .significance import DETECTED, LIKELY
 
 _BLOCK = 64
 _STRIDE = 4
 _SKY_BAND = 1.3
-_MISSTATED = 2.5
+_MISSTATED = 1.5
+"""Single pixels show the noise of their sums no better than this. Calibration measures it more closely."""
+
 _ROUNDING = 1e-7
 """A smaller share of the stated variance is the rounding error of a noiseless image."""
 
@@ -64,12 +67,17 @@ def typical_weight(weight: np.ndarray) -> float:
 def _steady(weight: np.ndarray) -> None:
     """Replace, in place, the weights of sky-dominated pixels by their local median.
 
-    On a source, a pixel takes the mean variance of its four neighbours.
+    On a source, a pixel takes the mean variance of its four neighbours. So does every pixel of a dark sky,
+    whose few counts scatter too widely to be told from a source.
 
     A variance plane made from a pixel's own counts gives low pixels more weight, which biases every
     pixel by minus one electron: as much as a faint source holds.
     """
-    columns, on_sources = np.arange(weight.shape[1]) // _BLOCK, np.zeros(weight.shape, bool)
+    band = float(np.exp(DETECTED * _roughness(weight)))
+    if is_dark := band > _SKY_BAND:
+        _smooth(weight, weight > 0, band)
+    columns = np.arange(weight.shape[1]) // _BLOCK
+    on_sources = np.zeros(weight.shape, bool)
     for first in range(0, len(weight), _BLOCK):
         strip = weight[first : first + _BLOCK]
         sample = strip[::_STRIDE, ::_STRIDE]
@@ -78,15 +86,29 @@ def _steady(weight: np.ndarray) -> None:
         blocks = np.sort(blocks.T.reshape(columns[-1] + 1, -1), axis=1)
         middle = blocks.shape[1] - 1 - np.count_nonzero(blocks, axis=1) // 2
         _level_sky(strip, blocks[np.arange(len(blocks)), middle][columns], on_sources[first : first + _BLOCK])
+    if not is_dark:
+        _smooth(weight, on_sources, _SKY_BAND)
+
+
+def _roughness(weight: np.ndarray) -> float:
+    """Return the scatter of the weights' logarithm from pixel to pixel, as a second difference shows it."""
+    rows = weight[:: max(1, len(weight) // 16)]
+    with np.errstate(all="ignore"):
+        bends = np.abs(np.diff(np.log(rows), 2))
+    bends = bends[np.isfinite(bends)]
+    return median_of(bends) / (0.6745 * np.sqrt(6)) if bends.size else 0.0
+
+
+def _smooth(weight: np.ndarray, flagged: np.ndarray, band: float) -> None:
     with np.errstate(divide="ignore", over="ignore"):
-        _take_neighbours(weight, on_sources)
+        _take_neighbours(weight, flagged, np.float32(min(band, 1e3)))
 
 
 @native
-def _take_neighbours(weight: np.ndarray, flagged: np.ndarray) -> None:
-    """Give flagged pixels the mean variance that their four neighbours had, if it is near their own."""
+def _take_neighbours(weight: np.ndarray, flagged: np.ndarray, band: np.float32) -> None:
+    """Give flagged pixels the mean variance that their four neighbours had, if it is within a factor."""
     below, here = weight[0].copy(), weight[0].copy()
-    one, band = np.float32(1), np.float32(_SKY_BAND)
+    one = np.float32(1)
     for y in range(1, len(weight) - 1):
         below, here = here, below
         line, above, flags = weight[y], weight[y + 1], flagged[y]
@@ -117,6 +139,8 @@ def _misstatement(image: np.ndarray, weight: np.ndarray) -> float:
     scatter = measure_scatter(image, weight)
     if scatter is None or not scatter.is_noise:
         return 1.0
-    if not (scatter.finest > _MISSTATED or _ROUNDING < scatter.most < 1 / _MISSTATED):
+    limit = _MISSTATED * (1 + LIKELY * np.sqrt(2 / scatter.samples))
+    least, most = scatter.bounds
+    if not (least > limit or _ROUNDING < most < 1 / limit):
         return 1.0
     return scatter.summed

@@ -11,7 +11,8 @@ import scipy.ndimage
 
 from ..model.calibration import ALIKE, DX, DY, SCALE, Calibration, Piece
 from ..model.observations import Observations
-from ..model.significance import DETECTED, MOST_STARS
+from ..model.significance import DETECTED, MOST_STARS, OUTLYING
+from ..operators.medians import percentiles
 from .coadds import median
 
 LARGEST_SHIFT = 3.0
@@ -39,6 +40,9 @@ def compare(data: Observations) -> list[Comparison]:
     filtered = np.subtract(*(scipy.ndimage.gaussian_filter(typical, sigma) for sigma in sigmas))
     peaks = filtered == scipy.ndimage.maximum_filter(filtered, 2 * round(4 * width) + 1)
     peaks &= scipy.ndimage.minimum_filter(depth, 2 * round(2 * width) + 1, mode="constant") > 1
+    # Shallow frames can make the median so noisy that its highest peaks are none of the sky's.
+    low, middle = percentiles(filtered[depth > 0], (16, 50)) if depth.any() else (0, 0)
+    peaks &= filtered > OUTLYING * (middle - low)
     rows, columns = np.argwhere(peaks)[np.argsort(-filtered[peaks])[: MOST_STARS // 2]].T
     reach = SEARCH + round(3 * sigmas[1])
     lags = np.arange(-SEARCH, SEARCH + 1)[:, None] - np.arange(-reach, reach + 1)

@@ -8,6 +8,7 @@ from ..model.observations import Observations
 from ..model.significance import OUTLYING
 from ..native import native
 from ..operators.filters import largest_nearby
+from .coadds import weighted_mean
 
 _SMOOTHING = 2
 """In pixels, the reach of the mean that finds faint trails. What is found is dropped with one pixel more."""
@@ -100,13 +101,15 @@ def find_spikes(data: Observations, typical: np.ndarray, covered: np.ndarray) ->
             rings.append(total / np.where(count >= 3 * reach, count, np.float32(np.nan)))
         return image - rings[1], rings[0] - rings[1]
 
-    peak, ring = profile(typical * covered, covered.astype(np.float32))
     psf_peak, psf_ring = (part[(len(psf) // 2,) * 2] for part in profile(psf, np.ones_like(psf)))
-    spikes = (peak > 3 * OUTLYING * data.noise) & (
-        np.abs(ring) + 2 * data.noise < 0.15 * psf_ring / psf_peak * peak
-    )
+    peak, ring = profile(typical * covered, covered.astype(np.float32))
+    spikes = peak > 3 * OUTLYING * data.noise
+    spikes &= np.abs(ring) + 2 * data.noise < 0.15 * psf_ring / psf_peak * peak
     if not spikes.any() or psf_ring < 0.25 * psf_peak:
         return np.zeros(0, int)
+    # Shallow frames make the median far noisier than the weighted mean, which a shared flaw is in as well.
+    mean_peak, _ = profile(weighted_mean(data)[0], covered.astype(np.float32))
+    spikes &= mean_peak > np.maximum(peak / 2, OUTLYING * data.noise)
     return np.flatnonzero(_box_sum(spikes & (typical == largest_nearby(typical, 2)), radius))
 
 

@@ -4,6 +4,8 @@ import logging
 
 import numpy as np
 
+from ...core.model.noise_map import noise_map
+from ...core.start.readout import remove_readout_pattern
 from ...detector import Detector, Pixels, Psf, constant
 from ...errors import InputError
 from ...estimation import flaws, noise, psf, sky
@@ -122,6 +124,9 @@ def _remove_sky(
         if remark:
             _LOG.warning("%s: %s.", name, remark)
     if level is None:
+        # A smooth sky would blur the steps, which could then not be taken out any more.
+        for pattern in remove_readout_pattern(image, ~bad * np.float32(sigma**-2)):
+            _LOG.info("%s: took out %s.", name, pattern)
         estimate = sky.estimate_sky(image, bad, sigma)
         _LOG.info("%s: estimated and removed a sky of %.5g.", name, np.median(estimate[::32, ::32]))
     image -= estimate if level is None else np.float32(level)
@@ -129,6 +134,7 @@ def _remove_sky(
         variance = np.full(image.shape, sigma**2, np.float32)
         if (gain := noise.plausible_gain(timing.number(header, "GAIN", "EGAIN"), sigma)) is not None:
             variance += np.fmax(image, 0) / gain
+        variance *= noise_map(image, np.where(bad, np.float32(0), 1 / variance))
     with np.errstate(over="ignore"):
         return variance.astype(np.float32, copy=False)
 

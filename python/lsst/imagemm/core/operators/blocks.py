@@ -1,0 +1,47 @@
+"""Means over squares of pixels, on which whatever is much smoother than a PSF is fitted."""
+
+import numpy as np
+
+from ..native import native
+
+BLOCK = 8
+"""In pixels."""
+
+
+def block_means(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the plain mean of each block's usable pixels, and its weight.
+
+    A weighted mean would count a star for less the sharper it is, since its photons lower its weight.
+    """
+    means, depth = np.zeros((2, *(-(-side // BLOCK) for side in image.shape)))
+    planes = (np.ascontiguousarray(plane, np.float32) for plane in (image, weight))
+    _fill(*planes, means, depth)
+    return means, depth
+
+
+@native
+def _fill(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth: np.ndarray) -> None:
+    line = np.empty((3, image.shape[1]), np.float32)
+    one = np.float32(1)
+    for row in range(len(means)):
+        line[:] = 0
+        for y in range(row * BLOCK, min((row + 1) * BLOCK, len(image))):
+            for x in range(image.shape[1]):
+                seen = np.float32(weight[y, x] > 0)
+                line[0, x] += image[y, x] if weight[y, x] > 0 else np.float32(0)
+                line[1, x] += seen
+                line[2, x] += seen / (weight[y, x] + (one - seen))
+        for column in range(means.shape[1]):
+            total = count = variance = 0.0
+            for x in range(column * BLOCK, min((column + 1) * BLOCK, image.shape[1])):
+                total += line[0, x]
+                count += line[1, x]
+                variance += line[2, x]
+            if count:
+                means[row, column] = total / count
+                depth[row, column] = count**2 / variance
+
+
+def on_blocks(basis: np.ndarray) -> np.ndarray:
+    """Return the means over each block of some functions along an axis, which are indexed (pixel, term)."""
+    return np.array([part.mean(axis=0) for part in np.split(basis, range(BLOCK, len(basis), BLOCK))])
