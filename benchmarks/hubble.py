@@ -1,6 +1,7 @@
 """HSC's coadds of COSMOS quasars, restored and compared with HST: ``python -m benchmarks.hubble``."""
 
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ PIXEL = 0.084
 _ACS_PIXEL, _ACS_TO_HSC = 0.03, 10 ** (0.4 * (27 - 25.94))
 _SMOOTHING = 0.09
 """In arcseconds. HST's noise hides its faint galaxies unless it is smoothed by about the latent's PSF."""
+
+_OWN_PSF = 0.05
+"""In arcseconds, what that image's PSF has beyond the latent's, in quadrature."""
 
 _BORDER, _QUASAR = 8, 30
 """In latent pixels: how far from an edge, and from the quasar, other sources are judged."""
@@ -119,26 +123,65 @@ def listed_sizes(field: Comparison) -> np.ndarray:
     return radius[flux > 200]
 
 
+def galaxies(field: Comparison) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the pixels of each galaxy that HST resolves, and the x and y of its peak."""
+    judged = _judged(field)
+    labels = scipy.ndimage.label(field.hubble > 3 * _hubble_noise(field))[0]
+    found = []
+    for label in np.flatnonzero(np.bincount(labels.ravel())[1:] >= 25) + 1:
+        where = scipy.ndimage.binary_dilation(labels == label, iterations=3)
+        peak = np.array(
+            scipy.ndimage.maximum_position(np.nan_to_num(field.hubble), labels, label)[::-1], float
+        )
+        if judged[where].all() and _sizes(field, peak[None])[0][0] > 0.18:
+            found.append((where, peak))
+    return found
+
+
 def galaxy_residuals(field: Comparison) -> np.ndarray:
     """Return for each galaxy its flux, and the coadd's and the latent's residual over HST's rms.
 
     Each image's scale is fitted, since the filters differ, and HST's noise is taken out.
     """
-    noise, judged, rows = _hubble_noise(field), _judged(field), []
-    labels = scipy.ndimage.label(field.hubble > 3 * noise)[0]
-    for label in np.flatnonzero(np.bincount(labels.ravel())[1:] >= 25) + 1:
-        where = scipy.ndimage.binary_dilation(labels == label, iterations=3)
-        peak = np.array([scipy.ndimage.maximum_position(np.nan_to_num(field.hubble), labels, label)[::-1]])
-        if judged[where].all() and _sizes(field, peak.astype(float))[0][0] > 0.18:
-            truth, floor = field.hubble[where], noise**2 * where.sum()
-            left = [
-                np.linalg.lstsq(np.c_[image[where]], truth)[1].sum() if image[where].any() else truth @ truth
-                for image in (field.coadd, field.latent)
-            ]
-            rows.append(
-                [truth.sum() / 4, *np.sqrt(np.maximum(left, floor) - floor) / np.sqrt(truth @ truth - floor)]
-            )
+    rows = []
+    for where, _ in galaxies(field):
+        truth = field.hubble[where]
+        floor = _hubble_noise(field) ** 2 * where.sum()
+        left = [
+            np.linalg.lstsq(np.c_[image[where]], truth)[1].sum() if image[where].any() else truth @ truth
+            for image in (field.coadd, field.latent)
+        ]
+        rows.append(
+            [truth.sum() / 4, *np.sqrt(np.maximum(left, floor) - floor) / np.sqrt(truth @ truth - floor)]
+        )
     return np.reshape(rows, (-1, 3))
+
+
+def as_hubble_sees(latent: np.ndarray) -> np.ndarray:
+    """Return a latent with about the PSF of HST's smoothed image, which includes that telescope's own."""
+    return scipy.ndimage.gaussian_filter(latent, _OWN_PSF / PIXEL)
+
+
+def confirmed(fields: Sequence[Comparison]) -> float:
+    """Return the slope of HST's fine structure against the latent's, in the bright galaxies.
+
+    It is below 1 for an image that draws noise, and above for one that is blurred.
+    """
+    pairs = []
+    for field in fields:
+        sharp = np.nan_to_num(field.hubble)
+        for where, _ in galaxies(field):
+            if sharp[where].sum() / 4 >= BRIGHT:
+                ours = as_hubble_sees(field.latent) * sharp[where].sum() / field.latent[where].sum()
+                planes = np.arcsinh(
+                    np.array([ours, sharp, scipy.ndimage.gaussian_filter(ours, 2.5)])
+                    / (4 * _hubble_noise(field))
+                )
+                *fine, profile = (planes - scipy.ndimage.gaussian_filter(planes, (0, 2, 2)))[:, where]
+                # Any image shows the galaxy's broad profile, so that earns nothing.
+                pairs.append(fine - np.outer(np.dot(fine, profile) / (profile @ profile), profile))
+    drawn, true = np.hstack(pairs)
+    return float(drawn @ true / (drawn @ drawn))
 
 
 def unseen_peaks(field: Comparison) -> tuple[int, int]:
@@ -162,6 +205,7 @@ def main(numbers: list[int]) -> None:
             for name, chosen in (("faint", flux < BRIGHT), ("bright", flux >= BRIGHT))
         ],
     )
+    print(f"\nHST confirms {confirmed(fields):.2f} of the bright galaxies' fine structure.")
     radii, unseen = np.concatenate([*map(listed_sizes, fields)]), np.sum([*map(unseen_peaks, fields)], axis=0)
     print_table(
         f"{len(fields)} fields",
@@ -184,8 +228,12 @@ def bands(numbers: list[int]) -> None:
         for results in (dict.fromkeys(numbers), {number: own[band] for number, own in joint.items()}):
             fields = [compare(number, band, result) for number, result in results.items()]
             flux, _, residual = np.concatenate([*map(galaxy_residuals, fields)]).T
-            rows[-1] += np.median(residual[flux < BRIGHT]), np.median(residual[flux >= BRIGHT])
-    header = ["band", "alone: faint", "bright", "together: faint", "bright"]
+            rows[-1] += (
+                np.median(residual[flux < BRIGHT]),
+                np.median(residual[flux >= BRIGHT]),
+                confirmed(fields),
+            )
+    header = ["band", "alone: faint", "bright", "confirmed", "together: faint", "bright", "confirmed"]
     print_table("Galaxies' median residual over HST's rms", header, rows)
 
 

@@ -16,7 +16,7 @@ from ..model.observations import Observations
 from ..model.points import Points
 from ..model.prior import SHARED_COST, Template, undetected
 from ..model.psf import Psf
-from ..model.significance import LIKELY, STEADY
+from ..model.significance import LIKELY
 from ..model.weights import typical_weight
 from ..operators.convolution import Convolution
 from ..operators.kernels import pad_to_square
@@ -34,6 +34,9 @@ from .visits import sweep
 
 _COLOUR_SCALE = 1.5
 """The width at which colours are mapped, over that of the widest PSF. Tuned with the prior's stiffness."""
+
+_COLOUR_ERROR = 2.0
+"""The maps of colour are rough, which makes the template's frames so many times less sure than the PSFs."""
 
 _TEMPLATE_PASSES, _TEMPLATE_STEPS = 2, 32
 """The template only guides the bands, and is stopped early, in plain steps. Fitted further, it leaves a moat
@@ -163,13 +166,10 @@ def _fit_template(
     points = Points.at(places, len(images), flux=np.sum(fluxes, axis=0)).select(~is_held)
     psf = Psf(
         pad_to_square([image.psf.stamps[0] for image in images]),
-        error=max(image.psf.error for image in images),
+        error=_COLOUR_ERROR * max(image.psf.error for image in images),
     )
     windows = Windows(points.positions, psf.stamps.shape[-1] // 2, first.shape)
     frames = np.array([image.image for image in images]) / colour
-    # The maps of colour are rough. Were bright galaxies taken at their word, the template would ring.
-    light = scipy.ndimage.gaussian_filter((shares * frames).sum(axis=0), images[0].width).clip(0)
-    weights = weights / (1 + weights * np.square(2 * STEADY * light))
     frames += [windows.paste(psf.light(band, windows, points.rows["flux"])) for band in range(len(images))]
     levels = np.array(
         [np.average(weight, weights=np.square(shares.sum(axis=0))) + 1e-30 for weight in weights]

@@ -64,7 +64,9 @@ class Draft(NamedTuple):
         brightest = points.updated(flux=points.changes.max(axis=1, initial=0)).select(points.rows["variable"])
         typical = self.guess.typical + draw(brightest, data.shape, 1, data.mean_psf.widths[0])
         tolerance = model_tolerance(data, typical, options.psf_error)
-        likelihood = self.likelihood.given(points, tolerance, self.guess.masked, options.psf_error)
+        # Without points the stars are smooth light too, and must not be taken for galaxies.
+        light = self.guess.typical if options.distrusts_data and options.fits_points else None
+        likelihood = self.likelihood.given(points, tolerance, self.guess.masked, options.psf_error, light)
         return self._replace(scene=scene, likelihood=likelihood)
 
     def descent(

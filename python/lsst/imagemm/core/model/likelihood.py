@@ -99,7 +99,7 @@ class Likelihood:
         """The square of how far one frame may be off the model before that counts against it."""
 
         self.psf_variance = np.zeros(data.shape, np.float32)
-        """What the error that all PSFs share leaves around the points."""
+        """What the error that all PSFs share leaves on bright light."""
 
         self._stars = Points.none(len(data))
         self._psf_error = 0.0
@@ -110,12 +110,17 @@ class Likelihood:
         self._predictions = _Predictions(self._cache())
 
     def given(
-        self, points: Points, tolerance: np.ndarray, stars: Points | None = None, psf_error: float = 0.0
+        self,
+        points: Points,
+        tolerance: np.ndarray,
+        stars: Points | None = None,
+        psf_error: float = 0.0,
+        light: np.ndarray | None = None,
     ) -> Self:
         """Return the likelihood in which some points have their own flux, place and PSF in each frame.
 
-        The PSFs' error is allowed for around them, and around any further ``stars``. ``psf_error`` is
-        the share of the light that ``tolerance`` was made from.
+        The PSFs' error is allowed for around them, around any further ``stars``, and on the rest of a
+        typical frame's ``light``. ``psf_error`` is the share of that light that ``tolerance`` was made from.
         """
         data = self.data
         other = self._copy()
@@ -127,6 +132,10 @@ class Likelihood:
         other._stars = stars
         other._psf_error = psf_error
         other.psf_variance = data.mean_psf.error_variance(stars.positions, stars.rows["flux"], data.shape)
+        if light is not None:
+            other.psf_variance += data.mean_psf.smooth_error_variance(
+                light, stars.positions, stars.rows["flux"]
+            )
         return other
 
     def with_skies(self, data: Observations) -> Self:

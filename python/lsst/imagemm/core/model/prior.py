@@ -5,7 +5,8 @@ The penalty is convex and is fixed from the data before the fit. It has two term
 - a cost on flux wherever a matched filter finds nothing, at the PSF's scale or at 3 wider ones;
 - Good's roughness, the squared gradient of the latent's square root. It is linear in flux, so it
   weighs on faint light and not on bright, and among profiles of one size it favours the Gaussian.
-  It is relaxed where the data show compact structure.
+  It is relaxed where the data show compact structure, but less on a source that is so bright that its
+  smooth profile alone would pass for such structure.
 
 Where bands are fitted together, a `Template` of the light that they share takes part in both: flux
 costs less where any band shows light, and the roughness is that of a band's ratio to the template.
@@ -39,18 +40,22 @@ from .surrogate import Surrogate, apply
 _SCALES = (1, 2, 4)
 """The wider scales at which light is sought, as Gaussians in PSF widths."""
 
-_ROUGHNESS = 3.0
+_ROUGHNESS = 2.1
 _RELAXATION = 1.1
 _COMPACT_SIGNAL = (5.0, 10.0), (2.0, 1.0)
 """Roughness costs `_ROUGHNESS` noise / (1 + c)^`_RELAXATION`, where c is the signal-to-noise of structure
 finer than the PSF, less 2; or less 1, as the source itself rises from 5 to 10. All three were tuned
-on the simulated and JWST scenes of `benchmarks.quality`."""
+on the simulated and JWST scenes of `benchmarks.quality`, and the first again on HSC's fields."""
 
-_COLOUR_STIFFNESS = 2.0, 11.0, 10.0
+_STEEP_SIGNAL, _STEEP_STIFFNESS = 130.0, 8.0
+"""From about this signal-to-noise, c mostly measures how steep a galaxy's smooth profile is, and roughness
+costs so many times more again. Both were tuned on HSC's COSMOS fields against HST."""
+
+_COLOUR_STIFFNESS = 2.0, 13.0, 10.0
 """How many times more a change of colour costs than the same change of light: on a bright source, on a faint
 one, and the signal-to-noise between them. Tuned on HSC's five bands against HST, and on simulated bulges."""
 
-_FLAT_STIFFNESS = 10.0, 2.2
+_FLAT_STIFFNESS = 60.0, 2.2
 """What a bright source adds to that where it has no peak; and a peak's contrast between 0.4 and 1.5 PSF
 widths. Tuned on HSC's spirals, and on simulated bulges."""
 
@@ -240,8 +245,11 @@ def _evidence(
     (faint, bright), (most, least) = _COMPACT_SIGNAL
     needed = most + (least - most) / (bright - faint) * (_between(signal, faint, bright) - faint)
     peaks = tf.maximum(significance(signal, 1 - lowpass(1)) - needed, 0)
-    compact = tf.sqrt(tf.maximum(filtered(tf.square(peaks), lowpass(0.6)), 0))
-    return _Evidence(matched, noise, blank, noise * tf.exp(-_RELAXATION * tf.math.log(1 + compact)))
+    compact = tf.sqrt(tf.maximum(filtered(tf.square(peaks), lowpass(1)), 0))
+    roughness = noise * tf.exp(-_RELAXATION * tf.math.log(1 + compact))
+    brightest = filtered(largest_nearby(signal, tf.cast(tf.round(width), tf.int32)), lowpass(0.5))
+    steepness = 1 - 1 / (1 + _between(brightest / _STEEP_SIGNAL, 0.0, 100.0) ** 8)
+    return _Evidence(matched, noise, blank, roughness * (1 + _STEEP_STIFFNESS * steepness))
 
 
 @graph

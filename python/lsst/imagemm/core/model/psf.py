@@ -7,12 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..operators.filters import smoothed
 from ..operators.kernels import extend_wings, pad_to_square, psf_width, resized, without_noise
 from ..operators.windows import Windows, add_stamps
 from .significance import STEADY, WINDOW
 
 SHARED_ERROR = 0.007
 """The prior on `Psf.error`, which is all that is known without stars. Tuned on HSC's PSFs against HST."""
+
+_SMOOTH_ERROR = 3.0
+"""The share by which a galaxy's light is uncertain in each pixel, over `Psf.error`. That error is alike over
+some ten pixels, so it counts as the root of so many independent ones. Checked on HSC's galaxies."""
 
 POINT_ERROR = 0.005
 """The prior on how one point differs from the PSF, by its colour and brightness: on each of its moments of
@@ -159,3 +164,11 @@ class Psf:
         corners = np.rint(positions).astype(int).clip(0, np.subtract(shape[::-1], 1)) - len(kernel) // 2
         add_stamps(variance, kernel[None], corners, np.square(fluxes, dtype=float))
         return variance
+
+    def smooth_error_variance(
+        self, image: np.ndarray, positions: np.ndarray, fluxes: np.ndarray
+    ) -> np.ndarray:
+        """Return the variance that the error leaves on the light of an image, apart from its points'."""
+        windows = Windows(positions, self.stamps.shape[-1] // 2, image.shape)
+        light = windows.paste(self.light(0, windows, -fluxes), image.astype(np.float32))
+        return np.square(np.float32(_SMOOTH_ERROR * self.error) * smoothed(light, 1).clip(0))

@@ -7,7 +7,11 @@ import numpy as np
 import scipy.spatial
 
 from ..model.points import Points
+from ..model.significance import LIKELY
 from .kinds import STRICT
+
+_SHARP = 1.5
+"""The size of a nucleus, in its errors. That parts HSC's quasars from the compact galaxies around them."""
 
 
 class BandSources(NamedTuple):
@@ -49,15 +53,25 @@ def _doubts(points: Points, width: float) -> np.ndarray:
 
 
 def _is_resolved_elsewhere(number: int, doubts: np.ndarray, bands: Sequence[BandSources]) -> np.ndarray:
-    """Return which of a band's points are galaxies to a band that measures them better.
+    """Return which of a band's points are galaxies to a band that measures them better, or to all together.
 
-    That does not hold for one so bright that its own band's noise is not in doubt: it is a nucleus.
+    That does not hold for one that is bright, and sharp beyond doubt, in its own band: it is a nucleus.
     """
-    points, result = bands[number].points, np.zeros(len(doubts), bool)
-    for band in (band for band in bands if band is not bands[number] and len(band.others)):
-        distance, nearest = scipy.spatial.KDTree(band.others.positions).query(points.positions)
-        result |= (distance < band.width) & (_doubts(band.others, band.width)[nearest] < doubts)
-    return result & (points.rows["size_err"] > STRICT * bands[number].width ** 2 / 2)
+    points = bands[number].points
+    is_outdone = np.zeros(len(points), bool)
+    total = np.zeros(len(points))
+    weight = np.zeros(len(points))
+    for band in bands:
+        sources = band.points + band.others
+        if len(sources):
+            distance, nearest = scipy.spatial.KDTree(sources.positions).query(points.positions)
+            theirs = np.where(distance < band.width, _doubts(sources, band.width)[nearest], np.inf)
+            is_outdone |= (nearest >= len(band.points)) & (theirs < doubts)
+            total += np.nan_to_num(sources.rows["size"][nearest]) / theirs**2
+            weight += theirs**-2
+    is_bright = points.rows["size_err"] <= STRICT * bands[number].width ** 2 / 2
+    is_nucleus = is_bright & (points.rows["size"] < _SHARP * doubts)
+    return (is_outdone | (total > LIKELY * np.sqrt(weight))) & ~is_nucleus
 
 
 def _in_band(band: BandSources, origins: list[tuple[BandSources, int]], places: np.ndarray) -> Points:
