@@ -15,6 +15,9 @@ _BRIGHTEST = 300
 _COLOUR_SCATTER = 0.1
 """In pixels: how far a compact source's place is taken to move with the band, by refraction and colour."""
 
+_SAME_SOURCE = 1.0
+"""In pixels. Landmarks that are farther apart say nothing of an offset, however large their errors."""
+
 
 def align_bands(calibrations: Sequence[Calibration]) -> None:
     """Add to the shifts of each band's frames how far it clearly lies off the median band."""
@@ -40,8 +43,11 @@ def _offset(marks: np.ndarray, reference: np.ndarray) -> np.ndarray:
     votes = scipy.spatial.KDTree(steps).query_ball_point(steps, 0.5, return_length=True)
     offset = steps[votes.argmax()]
     for _ in range(2):
-        agree = np.square(steps - offset).sum(axis=1) < CORRECTED**2 * variance
+        agree = np.square(steps - offset).sum(axis=1) < np.minimum(CORRECTED**2 * variance, _SAME_SOURCE**2)
         offset = np.average(steps[agree], 0, 1 / variance[agree])
     if agree.sum() < max(FEWEST_STARS, len(set(pairs["i"].tolist())) / 3):
         return np.full(2, np.nan)
+    # Blends and knots can line up by chance, but seldom better than the sources do in place.
+    if np.hypot(*offset) > 2 * _SAME_SOURCE and np.sum(np.hypot(*steps.T) < _SAME_SOURCE) >= agree.sum() / 2:
+        return np.zeros(2)
     return offset * (offset @ offset * (1 / variance[agree]).sum() > CORRECTED**2)
