@@ -182,6 +182,8 @@ def _stepped(
 def _settled(corrections: np.ndarray, variance: np.ndarray, fitted: list[int]) -> np.ndarray:
     """Return shifts and scales that average to zero, gross ones aside, without those that may be noise."""
     is_ordinary = np.abs(corrections[fitted]) < [_GROSS_SHIFT, _GROSS_SHIFT, ALIKE]
+    # All frames cannot be grossly off. A false first guess has then dragged the scene with it.
+    is_ordinary |= ~is_ordinary.any(axis=0)
     weight = is_ordinary / variance[fitted]
     mean = (weight * corrections[fitted]).sum(axis=0) / np.maximum(weight.sum(axis=0), 1e-300)
     centred = corrections.copy()
