@@ -15,7 +15,6 @@ from ..model.prior import Template
 from ..model.scene import Scene
 from ..operators.kernels import split_width
 from ..start.guess import Start, first_guess, first_latent
-from ..start.kinds import STRICT
 from ..start.outliers import reject_outliers
 from .draft import STEPS, Draft
 from .result import Fit
@@ -50,7 +49,7 @@ def drafted(data: Observations, options: SolverOptions, start: Start, given: Poi
         data = with_skies(data)
     # Points and outliers are the same at any factor, and cheapest to find on the frames' own pixels.
     coarse = options.at_frame_resolution() if options.fits_points else options
-    draft = Draft.of(data, first_guess(data, coarse, given, STRICT, _BRIGHT), coarse)
+    draft = Draft.of(data, first_guess(data, coarse, given, _BRIGHT), coarse)
     if not options.fits_points:
         draft = _started(draft, start, options)
     if options.iteration_limit and (options.fits_points or options.distrusts_data):

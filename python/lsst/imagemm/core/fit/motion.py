@@ -128,7 +128,9 @@ def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, shif
     measured = Offsets.of(points, curves, shift_error)
     tracks = Tracks.of(measured, circumstances)
     is_free = curves.apart & ~points.rows["pinned"]
-    is_moving = points.rows["moving"] | (is_free & moves(measured, tracks, curves.width))
+    # A change beside a steady source passes for a motion, until it has a place of its own.
+    is_moving = moves(measured, tracks, curves.width) & (is_free | points.rows["moving"])
+    is_moving |= points.rows["moving"] & points.held(curves.width)
     x, y = (points.positions + tracks.center * points.rows["moving"][:, None]).T
     offsets = (tracks.offsets - tracks.center[:, None]) * is_moving[:, None, None]
     return points.updated(x=x, y=y, moving=is_moving).with_visits(offset=offsets)

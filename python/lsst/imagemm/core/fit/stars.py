@@ -212,20 +212,22 @@ def _frame_equations(
     return reduced * (say * brightness**2)[:, None, None], asked
 
 
-def _clipped(size: np.ndarray, variance: np.ndarray, members: np.ndarray) -> np.ndarray:
+def _clipped(size: np.ndarray, variance: np.ndarray, flux: np.ndarray, members: np.ndarray) -> np.ndarray:
     """Drop the members that are larger than the others' own scatter allows: a deep field's small galaxies."""
+    # The brightest are hardly ever galaxies, and are wider by the brighter-fatter effect.
+    is_faint = flux < np.percentile(flux[members], 75)
     while members.sum() >= MANY_STARS:
         excess = size - np.median(size[members])
         # Galaxies lie on one side only, so the smaller half shows how the stars scatter.
         spread = np.sqrt(np.mean(np.square(excess[members & (excess <= 0)])))
-        is_larger = members & (excess > LIKELY * np.sqrt(np.maximum(variance, spread**2)))
+        is_larger = members & is_faint & (excess > LIKELY * np.sqrt(np.maximum(variance, spread**2)))
         if not is_larger.any():
             break
         members = members & ~is_larger
     return members
 
 
-def true_stars(size: np.ndarray, information: np.ndarray, halo: np.ndarray) -> np.ndarray:
+def true_stars(size: np.ndarray, information: np.ndarray, halo: np.ndarray, flux: np.ndarray) -> np.ndarray:
     """Return which candidates share one size, if they are enough and are no quasars on hosts."""
     variance = 1 / information + POINT_ERROR**2 / 4
     usable = (variance < (LARGEST / DETECTED) ** 2) & (np.abs(size) < LARGEST)
@@ -238,7 +240,7 @@ def true_stars(size: np.ndarray, information: np.ndarray, halo: np.ndarray) -> n
     # Hosts and companions only make a source larger.
     members = alike[np.lexsort((size, -(alike & usable).sum(axis=1) * usable))[0]] & usable
     is_majority = 2 * members.sum() >= usable.sum()
-    members = _clipped(size, variance, members)
+    members = _clipped(size, variance, flux, members)
     # A larger PSF has that much more light in the ring too.
     hosted = np.median((halo - 0.15 * size)[members]) > _HOSTED
     # A few small galaxies can be alike within their errors, but not as closely as stars are.

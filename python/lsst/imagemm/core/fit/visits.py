@@ -84,7 +84,7 @@ class VisitStep(NamedTuple):
     """Whether fluxes or places in single frames have changed by more than their errors."""
 
     unsettled: np.ndarray = np.zeros((0, 2))
-    """Rows of x and y at which points have come, gone or moved."""
+    """Rows of x and y at which points have come, gone, moved or changed their kind."""
 
 
 def sweep(draft: Draft, probes: Points, watched: Sequence[Region] = ()) -> tuple[DeepImage, Curves]:
@@ -156,7 +156,10 @@ def fit_visits(
     )
     draft = draft.with_scene(scene, options)
     has_moved = np.linalg.norm(fitted.positions - probes.positions, axis=1) > SAME_PLACE * width
-    unsettled = fitted.positions[keep & (has_moved | (variable & ~probes.rows["variable"]))]
+    has_new_kind = (variable & ~probes.rows["variable"]) | (probes.rows["moving"] & ~fitted.rows["moving"])
+    # Only the search can say whether the floor of a light curve is a star's or a host's.
+    has_found_floor = fitted.visits["quiet"].any(axis=1) & ~probes.visits["quiet"].any(axis=1)
+    unsettled = fitted.positions[keep & (has_moved | has_new_kind | has_found_floor)]
     return VisitStep(
         draft, lambda: sweep(draft, Points.none(len(data)))[0] if changed else deep, changed, unsettled
     )

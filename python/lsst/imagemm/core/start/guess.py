@@ -72,12 +72,11 @@ def first_guess(
     data: Observations,
     options: SolverOptions,
     given: Points | None = None,
-    tolerance: float = LENIENT,
     faintest: float = DETECTED,
 ) -> Guess:
     """Look at the frames. ``given`` has the points that the user names.
 
-    ``tolerance`` and ``faintest`` are the search's. The defaults suit frames that are not calibrated yet.
+    Sources below a signal-to-noise of ``faintest`` stay in the smooth light without being judged.
     """
     image, covered = sketch(data, options.start_kind)
     # Light beyond an edge, or in a hole, is barely constrained and may drift without changing the fit.
@@ -102,7 +101,7 @@ def first_guess(
         known = masked.select(is_point)
         if given:
             known = _with_given(known, given, deep.width)
-        points, others, remainder, _ = search(deep, known, tolerance, faintest=faintest)
+        points, others, remainder, _ = search(deep, known, LENIENT, faintest=faintest)
         image = fill_holes(remainder, covered) if options.start_kind != "constant" else image
     for star in (star for star in stars if star.is_saturated):
         typical[star.window] += star.profile
