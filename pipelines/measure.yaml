@@ -39,6 +39,8 @@ tasks:
       python: |
         config.propagateFlags.source_flags = {}
         config.propagateFlags.finalized_source_flags = {}
+        import lsst.imagemm.tasks.flux_errors
+        config.measurement.plugins.names.add("imagemm_PsfFluxError")
   detectLatent:
     class: lsst.pipe.tasks.multiBand.DetectCoaddSourcesTask
     config:

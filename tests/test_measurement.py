@@ -67,6 +67,7 @@ def test_the_stack_measures_the_restored_image(stack_repo, true_stars):
     shell(*pipetask_command(stack_repo, "measure.yaml", f"ours,{INPUTS}", "measured", "-d", PATCH))
     with open_butler(stack_repo, collections="measured") as butler:
         sources = butler.get(*butler.query_datasets("restoredCoadd_meas"))
+        coadd = butler.get(*butler.query_datasets("deepCoadd_reference"))
     sources = sources[(sources["deblend_nChild"] == 0) & ~sources["merge_peak_sky"]].copy(deep=True)
     assert len(sources) == len(true_stars)
     for star in true_stars:
@@ -76,6 +77,10 @@ def test_the_stack_measures_the_restored_image(stack_repo, true_stars):
         ]
         assert source["base_PsfFlux_instFlux"] == pytest.approx(star["flux_nJy"], rel=0.03)
         assert not source["base_PsfFlux_flag_apCorr"]
+        # The variance of a PSF fit to the coadd is a pixel's times the PSF's effective area.
+        area = 1 / np.square(coadd.psf.computeKernelImage(source.getCentroid()).array).sum()
+        variance = coadd.variance[round(x), round(y)]
+        assert source["base_PsfFlux_instFluxErr"] == pytest.approx(np.sqrt(area * variance), rel=0.25)
         assert 2 <= source["base_InputCount_value"] <= 3
 
 
