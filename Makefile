@@ -46,6 +46,7 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.hubble --bands
 	$(BIN)/python -m benchmarks.quality
 	$(BIN)/python -m benchmarks.points
+	$(BIN)/python -m benchmarks.errors
 	$(BIN)/python -m benchmarks.bands
 	$(BIN)/python -m benchmarks.bulge
 	$(BIN)/python -m benchmarks.crowds

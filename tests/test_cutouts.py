@@ -117,6 +117,16 @@ def test_it_predicts_each_visit_and_knows_its_psf(cutout):
     assert cutout.smooth.sum() < 0.005 * FLUX
 
 
+def test_its_samples_are_shown_and_written(butler, tmp_path):
+    sampled = restore_cutout(butler, RA, DEC, size=12, band="i", samples=4)
+    for sample in sampled.samples:
+        assert sample.sum() == pytest.approx(FLUX, rel=0.05)
+    assert sampled.plot().axes[3].get_title().startswith("latent over its error")
+    sampled.write(path := tmp_path / "star.fits")
+    np.testing.assert_array_equal(fits.getdata(path, "SAMPLES"), sampled.samples)
+    np.testing.assert_allclose(fits.getdata(path, "LATENT_ERROR"), sampled.samples.std(axis=0, ddof=1))
+
+
 def test_it_shows_itself_and_is_written_whole(cutout, tmp_path):
     assert [axes.get_title() for axes in cutout.plot().axes][:3] == ["coadd", "latent", "restored"]
     assert "data:image/png" in cutout._repr_html_() and "passed every check" in cutout._repr_html_()

@@ -127,7 +127,7 @@ def test_every_graph_compiles_under_xla_and_gives_the_same_numbers(data, monkeyp
     monkeypatch.setattr(graphs, "run", compared)
     data.good[:, 30:36, 5:12] = False
     bands = {"g": [planes[:4] for planes in data], "r": [planes[2:] for planes in data]}
-    restore_bands(bands, factor=2, loss="tukey", max_iter=3)
+    restore_bands(bands, factor=2, loss="tukey", max_iter=3, samples=2)
     for loss in ("l2", "huber"):
         restore(*bands["g"], method="paper", loss=loss, max_iter=2)
     state = Unknowns(*map(Device.chosen("auto").upload, (data.variances[0], np.ones((3, 10)))))

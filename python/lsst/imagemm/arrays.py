@@ -10,7 +10,8 @@ import numpy.lib.recfunctions
 from numpy.typing import ArrayLike
 
 from .array_frames import Frames, calibrated_frames
-from .core.model.calibration import SKY
+from .comparison.halves import agreement
+from .core.model.calibration import SKY, deal_halves
 from .core.model.fitted import FittedPiece
 from .core.model.points import CURVE, TABLE
 from .core.operators import kernels
@@ -95,7 +96,22 @@ class Restoration:
     coadd_psf: np.ndarray = dataclasses.field(default_factory=_no_image, repr=False)
     """The PSF of ``coadd`` at its centre, from the corrected PSFs. It is centred, and has unit sum."""
 
+    samples: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    """With ``samples``, so many other latents that the data allow, indexed (sample, y, x). The scatter over
+    them of anything that is measured on the latent is its error."""
+
+    latent_error: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    """Their standard deviation in each pixel."""
+
+    halves: tuple[np.ndarray, np.ndarray] | None = dataclasses.field(default=None, repr=False)
+    """With ``halves=True``, the latents of two halves of the frames."""
+
     _model: ArrayModel | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    @property
+    def agreement(self) -> np.ndarray | None:
+        """With ``halves=True``, the fainter half over the brighter; NaN where neither has light."""
+        return None if self.halves is None else agreement(*self.halves, self.variance)
 
     def model(self, frame: int) -> np.ndarray:
         """Return a frame as the fit predicts it: in its own flux scale, with its PSF, sky and variables.
@@ -136,6 +152,8 @@ def restore(
     extend_psfs: bool = DEFAULTS.extend_psfs,
     fit_corrections: bool = DEFAULTS.fit_corrections,
     points: bool = DEFAULTS.points,
+    samples: int = DEFAULTS.samples,
+    halves: bool = False,
     positions: ArrayLike | None = None,
     dates: Any = None,
     absent: Any = None,
@@ -159,7 +177,7 @@ def restore(
         True for usable pixels.
     factor, sigma, loss, delta, kappa, max_iter, tol, method
         As the fields of `ImageMMConfig` with these names.
-    threshold, reject, psf_error, extend_psfs, fit_corrections, points, device
+    threshold, reject, psf_error, extend_psfs, fit_corrections, points, samples, halves, device
         Likewise.
     positions
         Rows of x and y, in the images' pixels, of sources that are known to be points.
@@ -197,16 +215,13 @@ def restore(
         extend_psfs=extend_psfs,
         fit_corrections=fit_corrections,
         points=points,
+        samples=samples,
         device=device,
     )
     frames = calibrated_frames(
         (images, variances, psfs, good), options, start, positions, absent, dates, refraction
     )
-
-    from .core.fit.solution import solve
-
-    piece = frames.calibrated()
-    return _restoration(frames, solve(piece.data, options, frames.start, given=piece.named), options)
+    return _solved([frames], options, halves, [""])[0]
 
 
 def restore_bands(bands: Mapping[str, Sequence[Any]], **options: Any) -> dict[str, Restoration]:
@@ -233,7 +248,7 @@ def restore_bands(bands: Mapping[str, Sequence[Any]], **options: Any) -> dict[st
     """
     refuse_forked()
     if unknown := sorted(
-        options.keys() - {*SolverOptions.names(), "positions", "absent", "dates", "refraction"}
+        options.keys() - {*SolverOptions.names(), "positions", "absent", "dates", "refraction", "halves"}
     ):
         raise TypeError(f"restore_bands() got an unexpected keyword argument {unknown[0]!r}")
     if not (isinstance(bands, Mapping) and bands):
@@ -261,18 +276,27 @@ def restore_bands(bands: Mapping[str, Sequence[Any]], **options: Any) -> dict[st
         raise InputError(f"The bands must be on one pixel grid, but their images have the shapes {shapes}.")
 
     from .core.fit.band_offsets import align_bands
-    from .core.fit.solution import solve_bands
 
     align_bands([frames.calibration for frames in usable.values()])
-    pieces = [frames.calibrated() for frames in usable.values()]
-    starts = [frames.start for frames in usable.values()]
-    solutions = solve_bands(
-        [piece.data for piece in pieces], solver, starts, pieces[0].own, [piece.named for piece in pieces]
-    )
-    return {
-        band: _restoration(frames, solution, solver, f"Band {band}: ")
-        for (band, frames), solution in zip(usable.items(), solutions, strict=True)
-    }
+    labels = [f"Band {band}: " for band in usable]
+    results = _solved([*usable.values()], solver, options.get("halves", False), labels)
+    return dict(zip(usable, results, strict=True))
+
+
+def _solved(
+    bands: list[Frames], options: SolverOptions, halves: bool, labels: list[str]
+) -> list[Restoration]:
+    """Fit some bands together. Each one's warnings are logged after its label."""
+    from .core.fit.halves import solve_halves
+    from .core.fit.solution import solve_bands
+
+    pieces = [frames.calibrated() for frames in bands]
+    chosen = [deal_halves(piece.data.psf.widths) for piece in pieces if halves]
+    starts = [frames.start for frames in bands]
+    named = [piece.named for piece in pieces]
+    solutions = solve_bands([piece.data for piece in pieces], options, starts, pieces[0].own, named)
+    latents = solve_halves(pieces, chosen, solutions, options) if halves else [[]] * len(bands)
+    return [*map(_restoration, bands, solutions, latents, [options] * len(bands), labels)]
 
 
 def _of_band(name: str, value: Any, band: str, count: int) -> Any:
@@ -283,7 +307,9 @@ def _of_band(name: str, value: Any, band: str, count: int) -> Any:
     return value
 
 
-def _restoration(inputs: Frames, result: "Solution", options: SolverOptions, label: str = "") -> Restoration:
+def _restoration(
+    inputs: Frames, result: "Solution", halves: list[np.ndarray], options: SolverOptions, label: str
+) -> Restoration:
     """Return a solution in the caller's units and frames, with its verdict."""
     given, calibration, used, variance_scale, unit, *_ = inputs
     kept = given.frames
@@ -320,6 +346,7 @@ def _restoration(inputs: Frames, result: "Solution", options: SolverOptions, lab
     )
     if not verdict.trusted:
         _LOG.warning("%s%s", label, verdict)
+    samples = result.samples.astype(dtype) * unit if options.samples else None
     return Restoration(
         latent=result.latent.astype(dtype) * unit,
         restored=result.restored.astype(dtype) * unit,
@@ -337,6 +364,9 @@ def _restoration(inputs: Frames, result: "Solution", options: SolverOptions, lab
         smooth=result.smooth.astype(dtype) * unit,
         coadd=coadd(given.data, given.data.levels.tolist())[0].astype(dtype) * unit,
         coadd_psf=fitted.mean_psf(given.data.levels * fitted.corrections.scales, *center),
+        samples=samples,
+        latent_error=None if samples is None else result.error.astype(dtype) * unit,
+        halves=(halves[0].astype(dtype) * unit, halves[1].astype(dtype) * unit) if halves else None,
         _model=ArrayModel(fitted, used, dtype(unit)),
     )
 

@@ -7,6 +7,7 @@ MAX_PIXELS = 2**28
 MAX_PSF_SIDE = 255
 MAX_FRAMES = 20000
 MAX_FACTOR = 4
+MAX_SAMPLES = 1000
 
 
 def check_image_shape(shape: tuple[int, ...], what: str) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 from .errors import InputError
-from .limits import MAX_FACTOR
+from .limits import MAX_FACTOR, MAX_SAMPLES
 
 
 def option(
@@ -125,6 +125,13 @@ class SolverOptions(Options):
         "Fit unresolved sources as points, with a flux in each exposure. Accelerated method only, and not "
         "with a threshold of 0.",
     )
+    samples: int = option(
+        0,
+        int,
+        "Also draw so many other latents that the data allow. Whatever is measured on the latent, its "
+        "scatter over them is its error. 16 give errors to about a fifth. Accelerated method only.",
+        within=(0, MAX_SAMPLES),
+    )
     device: str = option(
         "auto",
         str,
@@ -144,6 +151,10 @@ class SolverOptions(Options):
             raise InputError(
                 f"device must be auto, cpu, gpu or a GPU's number as in gpu:1, not {self.device!r}."
             )
+        if self.samples == 1:
+            raise InputError("samples must be 0, or 2 or more: one alone has no scatter.")
+        if self.samples and self.is_paper:
+            raise InputError("samples needs the accelerated method, not method='paper'.")
         if self.width > 20:
             raise InputError(f"sigma must be at most 20 latent pixels, not {self.sigma}.")
 

@@ -135,13 +135,13 @@ def _write_report(
         _get(butler, f"{label}_metadata", data_id),
     )
     images = _read_images(butler, data_id, names)
-    halves = [
-        handles.read_patch_image(
-            butler.getDeferred(_name(config, key), data_id), names.output_format
-        )._replace(factor=config.factor)
-        for key in ("first_half", "second_half")
-        if config.halves
-    ]
+
+    def read(connection: str) -> handles.PatchImage:
+        handle = butler.getDeferred(_name(config, connection), data_id)
+        return handles.read_patch_image(handle, names.output_format)._replace(factor=config.factor)
+
+    halves = [read("first_half"), read("second_half")] if config.halves else []
+    error = read("latent_error") if config.samples else None
     visits, points, curves = (
         _get(butler, _name(config, key), data_id) for key in ("visit_table", "points", "light_curves")
     )
@@ -156,6 +156,7 @@ def _write_report(
         points,
         curves,
         picture,
+        error,
     )
     with replacing(path) as partial:
         partial.write_text(page, "utf-8")

@@ -22,11 +22,24 @@ from ..geometry import Box
 from ..inputs import handles, patch_grid
 from ..inputs.dataset_files import file_of
 from ..limits import check_image_shape
+from ..options import SolverOptions
 from ..progress import with_progress
 from ..tasks.exposures import latest_label, notes_of
 from ..verdict import Verdict, most_skipped
 from .ingest import Ingested
-from .job import COADD_PSF, COLOUR_PICTURE, HALVES, IMAGES, MODELS, RUN_CARD, SMOOTH, TABLES
+from .job import (
+    COADD_PSF,
+    COLOUR_PICTURE,
+    ERROR,
+    HALVES,
+    IMAGES,
+    MODELS,
+    RUN_CARD,
+    SAMPLES,
+    SMOOTH,
+    TABLES,
+    made_by,
+)
 
 _PLANES = "NO_DATA", "SAT", "CLIPPED"
 
@@ -77,6 +90,7 @@ def _export(
     images = {}
     names = IMAGES | (HALVES if config.halves else {})
     names |= SMOOTH if config.write_smooth and options.fits_points else {}
+    names |= ERROR if options.samples else {}
     for name in with_progress(names, len(names), "Writing"):
         images[name], mask, header = _joined(butler, name, band, 1 if name == "coadd" else options.factor)
         own = {"BUNIT": _fits_unit(unit)} | ({} if name == "coadd" else {"IMM_SIGM": options.width})
@@ -94,6 +108,9 @@ def _export(
     models = MODELS if config.write_models else {}
     for name in models:
         write(name, _model_hdus(butler, band, inputs, _fits_unit(unit)))
+    samples = SAMPLES if options.samples and config.write_samples else {}
+    for name in samples:
+        write(name, [_sample_hdu(butler, band, options, _fits_unit(unit))])
     tables = TABLES if options.fits_points else {}
     for name, dataset_type in tables.items():
         parts = [butler.get(ref) for ref in _patches(butler, dataset_type, band)]
@@ -105,13 +122,21 @@ def _export(
         {name: images[name].image for name in IMAGES},
         [images[n].image for n in HALVES if n in images],
     )
+    error = images["error"].image if options.samples else None
     picture = directory / f"comparison_{band}.png"
-    figures.side_by_side(shown, images["coadd"].variance, halves).savefig(
+    figures.side_by_side(shown, images["coadd"].variance, halves, error=error).savefig(
         files.enter_context(replacing(picture)), dpi=120, pil_kwargs={"compress_level": 1}
     )
     # An earlier run's files would pass for this one's.
-    for name in (HALVES | TABLES | SMOOTH | MODELS).keys() - {*names, *tables, *models}:
-        (directory / f"{name}_{band}.fits").unlink(missing_ok=True)
+    for name in (HALVES | TABLES | SMOOTH | MODELS | ERROR | SAMPLES).keys() - {
+        *names,
+        *tables,
+        *models,
+        *samples,
+    }:
+        path = directory / f"{name}_{band}.fits"
+        if name not in ERROR | SAMPLES or (path.exists() and made_by(path)):
+            path.unlink(missing_ok=True)
     return picture, verdict
 
 
@@ -186,6 +211,19 @@ def _model_hdus(butler: Butler, band: str, inputs: astropy.table.Table, unit: st
     return [*hdus, table_hdu("psfs", table)]
 
 
+def _sample_hdu(butler: Butler, band: str, options: SolverOptions, unit: str) -> fits.PrimaryHDU:
+    """Return the samples of all patches as one cube."""
+    patches = list(_grids(butler).values())
+    box = patch_grid.whole_box(patches).scaled(options.factor)
+    cube = np.zeros((options.samples, *box.shape), np.float32)
+    for table in map(butler.get, _patches(butler, SAMPLES["samples"], band)):
+        x0, y0 = int(table["x0"][0]), int(table["y0"][0])
+        height, width = table["image"].shape[1:]
+        cube[:, *Box(x0, y0, x0 + width, y0 + height).within(box)] = table["image"]
+    cards = refined_header(patches[0]["wcs"], options.factor) | {"BUNIT": unit, "IMM_SIGM": options.width}
+    return fits.PrimaryHDU(cube, fits.Header(cards))
+
+
 def _joined(
     butler: Butler, name: str, band: str, factor: int
 ) -> tuple[handles.PatchImage, np.ndarray, dict[str, Any]]:
@@ -196,7 +234,7 @@ def _joined(
     image, variance = np.zeros(box.shape, np.float32), np.full(box.shape, np.inf, np.float32)
     mask = np.ones(box.shape, np.uint8)
     for data_id, stored in patches.items():
-        if ref := butler.find_dataset((IMAGES | HALVES | SMOOTH)[name], data_id, band=band):
+        if ref := butler.find_dataset((IMAGES | HALVES | SMOOTH | ERROR)[name], data_id, band=band):
             inner = Box(*stored["inner"]).scaled(factor)
             handle = butler.getDeferred(ref)
             with handles.open_image(handle, file_of(handle), "CellCoadd") as source:

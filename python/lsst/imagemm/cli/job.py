@@ -19,17 +19,19 @@ HALVES = {name: f"deepCoadd_latent_{name}" for name in ("first_half", "second_ha
 TABLES = {"points": "deepCoadd_latent_points", "light_curves": "deepCoadd_latent_light_curves"}
 SMOOTH = {"smooth": "deepCoadd_latent_smooth"}
 MODELS = {"models": "deepCoadd_latent_models"}
+ERROR = {"error": "deepCoadd_latent_error"}
+SAMPLES = {"samples": "deepCoadd_latent_samples"}
 COADD_PSF = "psf_coadd"
 COLOUR_PICTURE = "colour.png"
 RUN_CARD = "IMM_RUN"
 FIELDS = (
     *DEFINITIONS,
     *("coadd_format", "connections", "grid_source", "output_format", "point_absent", "point_dec", "point_ra"),
-    *("saveLogOutput", "write_models", "write_smooth", "write_visit_table"),
+    *("saveLogOutput", "write_models", "write_samples", "write_smooth", "write_visit_table"),
 )
 """Those of `ImageMMConfig`."""
 
-_RECIPE = 10
+_RECIPE = 11
 """Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 
@@ -72,14 +74,19 @@ class Job:
         """Refuse to go on if the directory has results of another job."""
         names = *IMAGES, *HALVES, *TABLES, *SMOOTH, *MODELS, COADD_PSF
         paths = (path for name in names for path in self.directory.glob(f"{name}_*.fits"))
-        refuse_existing(path for path in paths if _made_by(path) != self.keys[1])
+        refuse_existing(path for path in paths if made_by(path) != self.keys[1])
+        # Users name their own error maps like this too, and a run without samples leaves those alone.
+        harmless = {self.keys[1]} if self.settings.get("samples") else {self.keys[1], None}
+        paths = (path for name in ERROR | SAMPLES for path in self.directory.glob(f"{name}_*.fits"))
+        refuse_existing(path for path in paths if made_by(path) not in harmless)
         ours = {path.stem.removeprefix("coadd_") for path in self.directory.glob("coadd_*.fits")}
         pictures = self.directory.glob("comparison_*.png")
         refuse_existing(path for path in pictures if path.stem.removeprefix("comparison_") not in ours)
         refuse_existing([self.directory / COLOUR_PICTURE] * (self.together and not ours))
 
 
-def _made_by(path: Path) -> str | None:
+def made_by(path: Path) -> str | None:
+    """Return the key of the run that wrote a file, if one did."""
     try:
         with open_fits(path) as hdus:
             return hdus[0].header.get(RUN_CARD)

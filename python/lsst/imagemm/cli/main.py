@@ -219,6 +219,7 @@ def run(
         settings["point_absent"] = list(absent)
     settings |= _overrides(config) | ({"halves": True} if halves else {})
     settings |= {"write_models": True} if models else {}
+    settings = ({"write_samples": True} if settings.get("samples") else {}) | settings
     check_settings(settings)
     job = Job(find_sources(inputs, sky_subtracted), request, settings, output, together)
     if not overwrite:

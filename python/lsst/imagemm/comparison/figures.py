@@ -14,6 +14,10 @@ _PANEL_PIXELS = 600
 CURVE_INCHES = 2.6
 COLORMAP = matplotlib.colormaps["magma"].with_extremes(bad=UNKNOWN)
 OVERLAY = "both halves: white where they agree"
+_SUREST = 6
+SIGNIFICANCE = f"latent over its error, 0 to {_SUREST}"
+SIGNIFICANCE_COLORMAP = matplotlib.colormaps["viridis"].resampled(_SUREST)
+"""It has one colour for each whole number."""
 
 
 class Stretch:
@@ -30,6 +34,11 @@ class Stretch:
         return ((np.arcsinh(image * (factor**2 / (2 * self.noise))) - low) / (high - low)).clip(0, 1)
 
 
+def significance(latent: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Map the latent over its error onto 0 to 1."""
+    return np.divide(latent, _SUREST * error, out=np.zeros_like(latent), where=error > 0).clip(0, 1)
+
+
 def shrunk(image: np.ndarray) -> np.ndarray:
     """Average blocks of an image that has far more pixels than a panel can show."""
     step = max(1, min(max(image.shape) // _PANEL_PIXELS, *image.shape))
@@ -44,19 +53,30 @@ def side_by_side(
     inches: float = 5,
     points: astropy.table.Table | None = None,
     curves: Mapping[str, astropy.table.Table] | None = None,
+    error: np.ndarray | None = None,
 ) -> Figure:
-    """Show images next to the one named "coadd", whose variance is given; below, halves and light curves."""
+    """Show images next to the one named "coadd", whose variance is given.
+
+    Then come the one named "latent" over its ``error``, and below them the halves and the light curves.
+    """
     stretch, (height, width) = Stretch(images["coadd"], variance), variance.shape
     named = {**images, **dict(zip(("first half", "second half"), halves or (), strict=False))}
     panels = {name: stretch(shrunk(image), len(image) // height) for name, image in named.items()}
     if halves:
         panels[OVERLAY] = overlay(panels["first half"], panels["second half"])
-    rows = len(panels) // len(images)
-    size = inches * len(images), rows * (inches * np.clip(height / width, 0.3, 2) + 0.4)
+    names = [[*images], [name for name in panels if name not in images]]
+    if error is not None:
+        panels[SIGNIFICANCE] = significance(shrunk(images["latent"]), shrunk(error))
+        names[0].append(SIGNIFICANCE)
+    rows = 2 if halves else 1
+    size = inches * len(names[0]), rows * (inches * np.clip(height / width, 0.3, 2) + 0.4)
     figure, top = with_light_curves(size, points, curves or {})
-    for axes, (name, panel) in zip(top.subplots(rows, len(images)).flat, panels.items(), strict=True):
-        axes.imshow(panel, COLORMAP, vmin=0, vmax=1, origin="lower")
-        axes.set(title=name, xticks=[], yticks=[])
+    for row, line in enumerate(names):
+        for column, name in enumerate(line):
+            axes = top.add_subplot(rows, len(names[0]), row * len(names[0]) + column + 1)
+            colormap = SIGNIFICANCE_COLORMAP if name == SIGNIFICANCE else COLORMAP
+            axes.imshow(panels[name], colormap, vmin=0, vmax=1, origin="lower")
+            axes.set(title=name, xticks=[], yticks=[])
     return figure
 
 

@@ -90,6 +90,17 @@ def _halves(halves: Sequence[PatchImage], window: Box, stretch: figures.Stretch)
     )
 
 
+def _errors(latent: PatchImage, error: PatchImage | None, part: tuple[slice, slice]) -> str:
+    if error is None:
+        return "<p>Not drawn. Run ImageMM with <code>samples</code> set to see how sure each feature is.</p>"
+    shown = figures.significance(latent.image[part], error.image[part])
+    return (
+        "<p>The error of a pixel is its scatter over other latents that the data allow. A source is far "
+        "surer than any one of its pixels, since they trade light with each other.</p>"
+        f'<div id="significance">{_picture(figures.SIGNIFICANCE, shown, figures.SIGNIFICANCE_COLORMAP)}</div>'
+    )
+
+
 def _psf_residual(task: Mapping[str, Any]) -> str:
     if "psf_residual" not in task:
         return "<p>No stars were held out to test the PSFs. That takes eight bright, isolated ones.</p>"
@@ -112,6 +123,7 @@ def render(
     points: astropy.table.Table | None,
     light_curves: astropy.table.Table | None,
     colour: Figure | None = None,
+    error: PatchImage | None = None,
 ) -> str:
     """Return the page. ``task`` is the run's metadata. Of a large patch, the pictures show the middle."""
     box = images["coadd"].grid.box
@@ -139,6 +151,7 @@ def render(
             "restored &minus; latent, from &minus;5 (blue) to +5 (red) sigma", residual / 10 + 0.5, "RdBu_r"
         ),
         colour="<p>The patch has one band.</p>" if colour is None else _plot("The bands in colour", colour),
+        errors=_errors(images["latent"], error, parts["latent"]),
         psf=_psf_residual(task),
         halves=_halves(halves, window, stretch),
         measures=_table(

@@ -208,7 +208,9 @@ def _patch(
     if 3 * (side + options.tile_overlap) <= field:
         tile = min(tile, -(-field // 3))
     tiling = Tiling(box, tile, options.tile_overlap, inner)
-    return Patch(grid=Grid(wcs, box), tiling=tiling, inner=inner, points=points, keeps_models=True)
+    return Patch(
+        grid=Grid(wcs, box), tiling=tiling, inner=inner, points=points, keeps_models=True, keeps_samples=True
+    )
 
 
 @contextlib.contextmanager

@@ -108,6 +108,13 @@ class Cutout(Shown):
     coadd_psf: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((0, 0), np.float32))
     """The PSF of ``coadd`` at its centre, from the corrected PSFs. It is centred, and has unit sum."""
 
+    samples: np.ndarray | None = None
+    """With ``samples``, so many other latents that the data allow, indexed (sample, y, x). The scatter over
+    them of anything that is measured on the latent is its error."""
+
+    latent_error: np.ndarray | None = None
+    """Their standard deviation in each pixel."""
+
     _model: PatchModel | None = None
 
     @classmethod
@@ -120,6 +127,7 @@ class Cutout(Shown):
         halves = [half[fine].copy() for half in images.halves]
         wcss = [astropy.wcs.WCS(fits.Header(fits_output.refined_header(header, n))) for n in (factor, 1)]
         wcss[0].array_shape, wcss[1].array_shape = patch.inner.scaled(factor).shape, patch.inner.shape
+        samples = images.samples[:, *fine].copy() if options.samples else None
         return cls(
             **{
                 name: getattr(images, name)[fine].copy()
@@ -138,6 +146,8 @@ class Cutout(Shown):
             halves=(halves[0], halves[1]) if halves else None,
             _options=options,
             coadd_psf=images.coadd_psf(patch.tiling, *patch.inner.center),
+            samples=samples,
+            latent_error=None if samples is None else samples.std(axis=0, ddof=1),
             _model=result.model,
         )
 
@@ -168,6 +178,7 @@ class Cutout(Shown):
     def plot(self) -> "Figure":
         """Show the coadd, the latent and the restored image with one stretch.
 
+        With samples, the latent over its error stands beside them.
         Below them come the halves, if they were fitted, and the light curves of named and variable points.
         """
         from ..comparison import figures
@@ -175,7 +186,9 @@ class Cutout(Shown):
         images = {"coadd": self.coadd, "latent": self.latent, "restored": self.restored}
         shown = figures.notable(self.points, self.light_curves, MOST_CURVES)
         curves = {self.band: self.light_curves}
-        return figures.side_by_side(images, self.coadd_variance, self.halves, 3.6, shown, curves)
+        return figures.side_by_side(
+            images, self.coadd_variance, self.halves, 3.6, shown, curves, self.latent_error
+        )
 
     def _hdus(self) -> list[Any]:
         def image(name: str, wcs: astropy.wcs.WCS, pixels: Any, power: int = 1) -> fits.ImageHDU:
@@ -199,6 +212,11 @@ class Cutout(Shown):
             hdus += map(image, ("FIRST_HALF", "SECOND_HALF"), [self.wcs] * 2, self.halves)
             hdus.append(image("AGREEMENT", self.wcs, self.agreement, 0))
         hdus += [image("SMOOTH", self.wcs, self.smooth), fits.ImageHDU(self.coadd_psf, name="COADD_PSF")]
+        if self.samples is not None:
+            hdus += (
+                image("LATENT_ERROR", self.wcs, self.latent_error),
+                image("SAMPLES", self.wcs, self.samples),
+            )
         hdus[0].header.update(fits_output.run_cards(self.band, self._options, self.verdict, self.visits))
         hdus[0].header["IMM_SIGM"] = self._options.width
         return hdus

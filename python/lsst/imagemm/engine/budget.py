@@ -19,6 +19,8 @@ MEGABYTE = 1e6
 _INTERPRETER = 1100 * MEGABYTE
 _PER_LATENT_PIXEL = 30
 _PER_HALVES_PIXEL = 16
+_PER_ERROR_PIXEL = 8
+_PER_SAMPLE_PIXEL = 8
 _PER_PATCH_PIXEL = 14
 _PER_MODEL_PIXEL = 16
 _PER_TILE_PIXEL = 260
@@ -35,12 +37,12 @@ def _memory_needed(
 ) -> float:
     factor, frames = solver.factor, sum(bands)
     patch, tile = tiling.patch.area, (tiling.shape[0] + 64) * (tiling.shape[1] + 64)
-    results = (
-        len(bands)
-        * patch
-        * (_PER_PATCH_PIXEL + (_PER_LATENT_PIXEL + _PER_HALVES_PIXEL * options.halves) * factor**2)
-    )
+    per_latent_pixel = _PER_LATENT_PIXEL + _PER_HALVES_PIXEL * options.halves
+    per_latent_pixel += _PER_ERROR_PIXEL * (solver.samples > 0)
+    results = len(bands) * patch * (_PER_PATCH_PIXEL + per_latent_pixel * factor**2)
     solving = (tile * _PER_TILE_PIXEL + frames * _PER_FRAME + _PER_PHASE) * factor**2
+    # Up to three more tiles for each thread wait with their samples.
+    solving += 3 * len(bands) * tile * factor**2 * solver.samples * _PER_SAMPLE_PIXEL
     solving += CACHED_PIXELS * _PER_CACHED_PIXEL + _PER_THREAD
     # The other bands' frames wait meanwhile, each with its draft.
     solving += sum(
@@ -61,6 +63,7 @@ def within_memory(
     options: PatchOptions,
     bands: Sequence[int],
     keeps_models: bool = False,
+    keeps_samples: bool = False,
 ) -> tuple[int, PatchOptions]:
     """Return how many of ``cores`` can work within a budget in bytes and within the container's memory.
 
@@ -75,10 +78,15 @@ def within_memory(
     needs = [_memory_needed(threads, tiling, solver, options, bands) for threads in range(1, cores + 1)]
     if keeps_models:
         needs = [need + sum(bands) * tiling.patch.area * _PER_MODEL_PIXEL for need in needs]
+    if keeps_samples:
+        pixels = len(bands) * solver.samples * tiling.patch.area * solver.factor**2
+        needs = [need + pixels * _PER_SAMPLE_PIXEL for need in needs]
     if budget is not None and needs[0] > budget:
         raise InputError(
             f"{setting} allows {budget / MEGABYTE:.0f} MB, but this patch needs "
             f"{needs[0] / MEGABYTE:.0f} MB. Raise it, or lower factor or tile_size."
+            + " Without write_samples it needs less."
+            * (keeps_samples and solver.samples > 0)
         )
     if needs[0] > (limit := memory_limit()):
         # The need is an upper bound, and nobody asked for this limit to be enforced.

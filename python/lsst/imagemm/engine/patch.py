@@ -52,6 +52,9 @@ class Patch:
     keeps_models: bool = False
     """Whether the result can predict its inputs, which takes memory for each."""
 
+    keeps_samples: bool = False
+    """Whether it has the samples themselves, beside their standard deviation."""
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RestoredPatch:
@@ -138,7 +141,11 @@ def restore_patch(
         for report in reports.values():
             report.start()
         solutions = dict(
-            zip(bands, solve_patch([*bands.values()], solver, workers, patch.keeps_models), strict=True)
+            zip(
+                bands,
+                solve_patch([*bands.values()], solver, workers, patch.keeps_models, patch.keeps_samples),
+                strict=True,
+            )
         )
         for name, report in reports.items():
             report.lap("solve")

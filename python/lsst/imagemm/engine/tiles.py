@@ -70,6 +70,12 @@ class PatchSolution:
     halves: list[np.ndarray]
     """The latent of each half of the visits, if they were fitted."""
 
+    error: np.ndarray | None
+    """The standard deviation of the samples, if any were drawn."""
+
+    samples: np.ndarray
+    """Indexed (sample, y, x). There are none unless they are kept."""
+
     tallies: np.ndarray
     histories: list[list[float]] = dataclasses.field(default_factory=list)
     """Each solved tile's objective."""
@@ -83,9 +89,11 @@ class PatchSolution:
     """Each solved tile's, if they are kept."""
 
     @classmethod
-    def empty(cls, patch: Box, factor: int, frames: int, halves: bool) -> Self:
+    def empty(
+        cls, patch: Box, options: SolverOptions, frames: int, halves: bool, keeps_samples: bool
+    ) -> Self:
         """Return the images without data."""
-        fine = patch.scaled(factor).shape
+        fine = patch.scaled(options.factor).shape
         return cls(
             latent=np.zeros(fine, np.float32),
             smooth=np.zeros(fine, np.float32),
@@ -95,6 +103,8 @@ class PatchSolution:
             coadd=np.zeros(patch.shape, np.float32),
             coadd_variance=np.full(patch.shape, np.inf, np.float32),
             halves=[np.zeros(fine, np.float32) for _ in range(2 * halves)],
+            error=np.zeros(fine, np.float32) if options.samples else None,
+            samples=np.zeros((options.samples * keeps_samples, *fine), np.float32),
             tallies=np.zeros((frames, 3)),
         )
 
@@ -108,11 +118,16 @@ class PatchSolution:
         tile, solution, fine = tiling.tiles[result.number], result.solution, tiling.patch.scaled(factor)
         solved, own = tile.solved.scaled(factor), tile.own.scaled(factor)
         box, share = tile.blend(tiling.patch, tiling.feather, factor)
-        blended = (
-            [self.latent, self.smooth, self.restored, *self.halves],
-            [solution.latent, solution.smooth, solution.restored, *result.halves],
-        )
-        for whole, part in zip(*blended, strict=True):
+        blended = [
+            (self.latent, solution.latent),
+            (self.smooth, solution.smooth),
+            (self.restored, solution.restored),
+        ]
+        blended += zip(self.halves, result.halves, strict=True)
+        blended += zip(self.samples, solution.samples, strict=False)
+        if self.error is not None:
+            blended.append((self.error, solution.error))
+        for whole, part in blended:
             whole[box.within(fine)] += share * part[box.within(solved)]
         self.variance[own.within(fine)] = solution.variance[own.within(solved)]
         self.rejected[own.within(fine)] = solution.rejected[own.within(solved)]
@@ -133,7 +148,7 @@ def calibrate_patch(
 ) -> Calibration:
     """Return the calibration of all exposures."""
     frames, count = registration.frames, len(registration.records)
-    if not options.corrects_frames:
+    if not options.distrusts_data:
         return Calibration.none(count)
     from ..core.fit.calibrate import calibrate
 
@@ -174,13 +189,17 @@ class Band(NamedTuple):
 
 
 def solve_patch(
-    bands: Sequence[Band], options: SolverOptions, workers: Workers, keeps_models: bool = False
+    bands: Sequence[Band],
+    options: SolverOptions,
+    workers: Workers,
+    keeps_models: bool = False,
+    keeps_samples: bool = False,
 ) -> list[PatchSolution]:
     """Solve every tile that has data and is wanted, in all bands together."""
     tiling = bands[0].registration.frames.tiling
     results = [
         PatchSolution.empty(
-            tiling.patch, options.factor, len(band.registration.records), band.halves is not None
+            tiling.patch, options, len(band.registration.records), band.halves is not None, keeps_samples
         )
         for band in bands
     ]
@@ -214,35 +233,33 @@ def solve_patch(
 
 
 def _solve_tile(bands: Mapping[int, Band], index: int, options: SolverOptions) -> dict[int, _SolvedTile]:
+    from ..core.fit.halves import solve_halves
     from ..core.fit.solution import solve_bands
 
-    def solve(pieces: Mapping[int, Piece]) -> dict[int, "Solution"]:
-        _, data, _, _, own, named = zip(*pieces.values(), strict=True)
-        return dict(zip(pieces, solve_bands(data, options, [None] * len(data), own[0], named), strict=True))
-
-    def loaded(piece: Piece) -> Piece:
-        return piece._replace(data=piece.data.loaded())
-
-    given = {
-        n: band.calibration.usable(band.registration.frames.piece(index, band.named))
-        for n, band in bands.items()
-    }
-    pieces = {n: loaded(bands[n].calibration.apply(piece)) for n, piece in given.items()}
-    tiles = {n: _solved_tile(bands[n], index, given[n], solution) for n, solution in solve(pieces).items()}
-    for half in (0, 1):
-        chosen = {
-            n: band.halves[pieces[n].frames] == half for n, band in bands.items() if band.halves is not None
-        }
-        parts = {n: loaded(pieces[n].select(is_in)) for n, is_in in chosen.items() if is_in.any()}
-        solutions = solve(parts) if parts else {}
-        for n in chosen:
-            whole = tiles[n].solution
-            tiles[n].halves.append(latent := np.full_like(whole.latent, np.nan))
-            if n in solutions:
-                # In a hole that only this half has, its light is a guess, and no test of the other's.
-                seen = np.isfinite(solutions[n].variance) | np.isinf(whole.variance)
-                latent[seen] = solutions[n].latent[seen]
-    return tiles
+    given = [
+        band.calibration.usable(band.registration.frames.piece(index, band.named)) for band in bands.values()
+    ]
+    pieces = [band.calibration.apply(piece) for band, piece in zip(bands.values(), given, strict=True)]
+    pieces = [piece._replace(data=piece.data.loaded()) for piece in pieces]
+    solved = next(iter(bands.values())).registration.frames.tiling.tiles[index].solved
+    solutions = solve_bands(
+        [piece.data for piece in pieces],
+        options,
+        [None] * len(pieces),
+        pieces[0].own,
+        [piece.named for piece in pieces],
+        (solved.x0, solved.y0),
+    )
+    tiles = [*map(_solved_tile, bands.values(), [index] * len(bands), given, solutions)]
+    chosen = [
+        band.halves[piece.frames]
+        for band, piece in zip(bands.values(), pieces, strict=True)
+        if band.halves is not None
+    ]
+    if chosen:
+        for tile, latents in zip(tiles, solve_halves(pieces, chosen, solutions, options), strict=True):
+            tile.halves.extend(latents)
+    return dict(zip(bands, tiles, strict=True))
 
 
 def _solved_tile(band: Band, number: int, given: Piece, solution: "Solution") -> _SolvedTile:
@@ -259,8 +276,9 @@ def _solved_tile(band: Band, number: int, given: Piece, solution: "Solution") ->
     scales, skies = np.ones(len(gains)), np.zeros(len(gains))
     if frames.unit != NJY:
         scales, skies = corrections.scales, corrections.skies
+    noise = band.calibration.noise[given.frames]
     levels = np.array([frames.frames[n].level for n in given.frames]) * scales**2
-    image, variance = coadd(given.data.rescaled(scales * gains, skies), levels.tolist())
+    image, variance = coadd(given.data.rescaled(scales * gains, skies, noise), levels.tolist())
     own, solved = frames.tiling.tiles[number]
     if frames.tiling.wanted and own.clipped(frames.tiling.wanted).area:
         own = own.clipped(frames.tiling.wanted)

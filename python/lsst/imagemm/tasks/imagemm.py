@@ -29,11 +29,11 @@ from ..progress import with_progress
 from ..registration.tiling import Tiling
 from .exposures import LABEL, PATCH, ExposureConfig, ExposureConnections, check_environment
 from .fields import CoordinateField, field
-from .products import model_table, products
+from .products import model_table, products, sample_table
 
 __all__ = ["ImageMMConfig", "ImageMMTask"]
 
-IMAGES = ("latent", "restored", "reference", "smooth", "first_half", "second_half")
+IMAGES = ("latent", "restored", "reference", "smooth", "latent_error", "first_half", "second_half")
 _GRID_CONNECTIONS = {"skyMap": "sky_map", "coadd": "coadd", "ingest": "patch_grid"}
 
 
@@ -66,6 +66,7 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
     restored = _image("The latent plus the mean residual, for measurement.", "restored")
     reference = _image("The weighted mean of the same registered inputs.", "reference")
     smooth = _image("The latent without its points.", "latent_smooth")
+    latent_error = _image("The standard deviation of the latents that the data allow.", "latent_error")
     first_half = _image("The latent of one half of the visits.", "latent_first_half")
     second_half = _image("The latent of the other half.", "latent_second_half")
     visit_table = connectionTypes.Output(
@@ -92,6 +93,12 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
         storageClass="ArrowAstropy",
         dimensions=PATCH,
     )
+    samples = connectionTypes.Output(
+        doc="A row for each of the latents that the data allow.",
+        name="{coaddName}Coadd_latent_samples",
+        storageClass="ArrowAstropy",
+        dimensions=PATCH,
+    )
 
     def __init__(self, *, config: Any) -> None:
         super().__init__(config=config)
@@ -111,6 +118,10 @@ class ImageMMConnections(ExposureConnections, dimensions=PATCH, defaultTemplates
             del self.smooth
         if not config.write_models:
             del self.models
+        if not config.samples:
+            del self.latent_error
+        if not (config.samples and config.write_samples):
+            del self.samples
 
 
 class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
@@ -131,6 +142,7 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     extend_psfs = field("extend_psfs")
     fit_corrections = field("fit_corrections")
     points = field("points")
+    samples = field("samples")
     device = field("device")
     point_ra = CoordinateField("ra", "Right ascensions, in ICRS degrees or sexagesimal, of known points.")
     point_dec = CoordinateField("dec", "Their declinations.")
@@ -159,6 +171,10 @@ class ImageMMConfig(ExposureConfig, pipelineConnections=ImageMMConnections):
     write_smooth = pex_config.Field[bool]("Write the latent without its points.", default=True)
     write_models = pex_config.Field[bool](
         "Write each input as the fit predicts it. That takes as much space as the inputs.", default=False
+    )
+    write_samples = pex_config.Field[bool](
+        "Write the samples, beside their standard deviation. Each takes as much space as the latent.",
+        default=False,
     )
 
     def solver_options(self) -> SolverOptions:
@@ -260,8 +276,9 @@ class ImageMMTask(pipe_base.PipelineTask):
         -------
         result
             ``latent``, ``restored``, ``reference``, ``smooth``, ``visit_table``, ``points``,
-            ``light_curves`` and ``verdict``; with ``halves``, also ``first_half`` and ``second_half``; and
-            with ``write_models``, also ``models``.
+            ``light_curves`` and ``verdict``; with ``halves``, also ``first_half`` and ``second_half``; with
+            ``samples``, also ``latent_error``, and ``samples`` if ``write_samples`` is set; and with
+            ``write_models``, also ``models``.
         """
         band, grid = str(data_id["band"]), self._grid(data_id, sky_map, coadd, patch_grid)
         results = self._restore({band: exposures}, data_id, grid, resources, {band: self.metadata})
@@ -285,6 +302,7 @@ class ImageMMTask(pipe_base.PipelineTask):
             absent=absences(list(config.point_absent), len(config.point_ra)),
             first_id=(int(data_id["tract"]) << 44 | int(data_id["patch"]) << 24) + 1,
             keeps_models=config.write_models,
+            keeps_samples=config.write_samples,
         )
         try:
             with contextlib.ExitStack() as opened:
@@ -311,6 +329,11 @@ class ImageMMTask(pipe_base.PipelineTask):
                 points=result.points,
                 light_curves=result.light_curves,
                 **({"models": model_table(result)} if config.write_models else {}),
+                **(
+                    {"samples": sample_table(result, patch, solver.factor)}
+                    if len(result.images.samples)
+                    else {}
+                ),
                 **{
                     name: product.convert(config.output_format)
                     for name, product in products(
@@ -362,6 +385,7 @@ class ImageMMTask(pipe_base.PipelineTask):
             self.config.patch_options(),
             bands,
             self.config.write_models,
+            self.config.write_samples,
         )
         self.metadata["cores"] = count
         if budgets:

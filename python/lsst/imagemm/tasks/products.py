@@ -15,6 +15,9 @@ from ..options import SolverOptions
 from .provenance import Provenance
 
 FORMAT_VERSION = 1
+SEEING_CARD = "IMM_SEEN"
+"""It has the width of the frames' mean PSF, in the patch's pixels."""
+
 _CELL_SIDE = 150
 
 
@@ -181,7 +184,7 @@ def products(
         psf_sigma=options.width,
         data_id=data_id,
         band=band,
-        metadata={"IMM_OK": result.verdict.trusted}
+        metadata={"IMM_OK": result.verdict.trusted, SEEING_CARD: result.coadd_sigma}
         | {key.upper(): text.encode("ascii", "replace").decode() for key, text in cards.items()},
         provenance=provenance,
         aperture_corrections=provenance.aperture_corrections(),
@@ -207,6 +210,8 @@ def products(
     others = {
         name: dataclasses.replace(latent, image=getattr(images, name)) for name in ("restored", "smooth")
     }
+    if images.error is not None:
+        others["latent_error"] = dataclasses.replace(latent, image=images.error)
     return {"latent": latent, "reference": reference} | {
         name: product if share_variance else dataclasses.replace(product, variance=product.variance.copy())
         for name, product in (others | halves).items()
@@ -233,6 +238,16 @@ def model_table(result: RestoredPatch) -> astropy.table.Table:
     table["psf"] = psfs.reshape(len(numbers), len(places), *psfs.shape[1:])
     table["psf_place"] = np.tile([*places.values()], (len(numbers), 1, 1))
     table["x0"], table["y0"] = model.box[:2]
+    return table
+
+
+def sample_table(result: RestoredPatch, patch: Patch, factor: int) -> astropy.table.Table:
+    """Return a row for each sample, with its image in the patch's inner box."""
+    inner = patch.inner.scaled(factor)
+    images = result.images.samples[:, *inner.within(patch.grid.box.scaled(factor))]
+    column = astropy.table.Column(np.ascontiguousarray(images), "image", unit=result.unit, copy=False)
+    table = astropy.table.Table([column], copy=False)
+    table["x0"], table["y0"] = inner[:2]
     return table
 
 

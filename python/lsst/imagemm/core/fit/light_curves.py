@@ -13,6 +13,10 @@ from .photometry import Curves
 
 _J2000 = 51544.5
 
+_PSF_SHARE = 1 / 3
+"""Of the PSFs' shared error, which changes a flux where it keeps its sign over the core. Mending the wings of
+HSC's stamps moves a flux by this much."""
+
 
 class Measured(NamedTuple):
     """Points and their light curves."""
@@ -29,8 +33,13 @@ class Measured(NamedTuple):
         return cls(np.zeros(0, TABLE), np.zeros((0, frames), CURVE))
 
     @classmethod
-    def of(cls, points: Points, curves: Curves, circumstances: np.ndarray) -> Self:
-        """Summarise the final measures of some points."""
+    def of(
+        cls, points: Points, curves: Curves, circumstances: np.ndarray, traded: np.ndarray, psf_error: float
+    ) -> Self:
+        """Summarise the final measures of some points, each of which may have ``traded`` light with a host.
+
+        ``psf_error`` is as `Psf.error`.
+        """
         table = np.zeros(len(points), TABLE)
         light = np.zeros(curves.error.shape, CURVE)
         for name in ("x", "y", "flux", "size", "size_err", "moving"):
@@ -40,6 +49,9 @@ class Measured(NamedTuple):
         table["variable"] = variability.varies(curves, scatter, *[np.ones(len(points), bool)] * 2)
         scatter = variability.with_own_floor(curves, scatter, ~table["variable"])
         errors = variability.stated_errors(curves, scatter)
+        # A host's core is known no better than the PSF, and each seeing shows another part of it.
+        host = (curves.light - table["flux"][:, None]).clip(0)
+        errors = np.hypot(errors, _PSF_SHARE * psf_error * host)
         # A change that is not of the PSF's shape may be wrong by all its size.
         errors = np.where(curves.sound, errors, np.hypot(errors, curves.change - points.changes))
         lone = variability.stated_errors(curves._replace(error=curves.lone_error), scatter)
@@ -54,7 +66,10 @@ class Measured(NamedTuple):
         zero = variability.mean_over_frames(flux, quiet / errors**2)
         error = np.where(is_anchored, 1, points.rows["crowding"])
         error = error * np.where(table["variable"], np.fmin(plain, 3 * steady), steady)
-        error = np.hypot(np.hypot(error, zero_error), points.rows["baseline_err"] * table["variable"])
+        baseline_error = np.maximum(points.rows["baseline_err"] * table["variable"], traded * ~is_anchored)
+        error = np.sqrt(
+            error**2 + zero_error**2 + baseline_error**2 + (_PSF_SHARE * psf_error * table["flux"]) ** 2
+        )
         # A saturated star has no measure in any frame; its flux is as good as the PSF's wings.
         table["flux_err"] = np.where(points.rows["saturated"], WING_ERROR * table["flux"], error)
         table["flux"] -= zero

@@ -8,6 +8,7 @@ import numpy as np
 from ...options import SolverOptions
 from ..device import download
 from ..model.fitted import FittedModel
+from ..model.hosts import traded_light
 from ..model.observations import Observations
 from ..model.points import Points
 from ..model.weights import typical_weight
@@ -19,8 +20,12 @@ from .light_curves import Measured, share_motions
 from .loop import fit_scene
 from .paper import fit_paper
 from .photometry import Photometer
+from .random_fields import RandomFields
 from .restored import MeanResidual, restored_image
 from .result import Fit
+from .samples import draw_samples
+
+_AT_ORIGIN = RandomFields()
 
 
 class Solution(NamedTuple):
@@ -38,6 +43,13 @@ class Solution(NamedTuple):
 
     points: Measured
     model: FittedModel
+    samples: np.ndarray
+    """Indexed (sample, y, x). There are none unless the options ask for some."""
+
+    @property
+    def error(self) -> np.ndarray:
+        """The samples' standard deviation."""
+        return self.samples.std(axis=0, ddof=1)
 
 
 def solve(
@@ -46,6 +58,7 @@ def solve(
     start: Start = None,
     kept: tuple[slice, slice] = (slice(None), slice(None)),
     given: Points | None = None,
+    random: RandomFields = _AT_ORIGIN,
 ) -> Solution:
     """Fit some frames, of which the caller keeps the frames' pixels in ``kept``: those are tallied.
 
@@ -60,7 +73,7 @@ def solve(
             Points.none(0), model_tolerance(data, median(data), options.psf_error)
         )
         fit = fit._replace(likelihood=reject_outliers(tolerant, fit.total, options.reject))
-    return _finished(fit, options, kept)
+    return _finished(fit, options, kept, random)
 
 
 def solve_bands(
@@ -69,26 +82,36 @@ def solve_bands(
     starts: Sequence[Start],
     kept: tuple[slice, slice],
     given: Sequence[Points | None],
+    corner: tuple[int, int] = (0, 0),
 ) -> list[Solution]:
     """Work like `solve` on some bands together. All have the same points, in one order.
 
-    Bands share their structure through the prior, so without one they are fitted apart.
+    Bands share their structure through the prior, so without one they are fitted apart. ``corner`` is the
+    x and y of the first pixel, among all pieces of the field.
     """
+    randoms = [RandomFields(corner, band) for band in range(len(bands))]
     if len(bands) == 1 or options.is_paper or not (options.threshold and options.iteration_limit):
         return [
-            solve(data, options, start, kept, named)
-            for data, start, named in zip(bands, starts, given, strict=True)
+            solve(data, options, start, kept, named, random)
+            for data, start, named, random in zip(bands, starts, given, randoms, strict=True)
         ]
-    solutions = []
-    for fit, places in fit_bands(bands, options, starts, kept, given):
-        solutions.append(_finished(fit, options, kept))
-        solutions[-1].points.table["x"], solutions[-1].points.table["y"] = places.T
+    fits = zip(fit_bands(bands, options, starts, kept, given), randoms, strict=True)
+    solutions = [_finished(fit, options, kept, random, places) for (fit, places), random in fits]
     share_motions([solution.points.table for solution in solutions])
     return solutions
 
 
-def _finished(fit: Fit, options: SolverOptions, kept: tuple[slice, slice]) -> Solution:
-    """Make the last pass over the frames: the mean residual, the tallies and the light curves."""
+def _finished(
+    fit: Fit,
+    options: SolverOptions,
+    kept: tuple[slice, slice],
+    random: RandomFields,
+    places: np.ndarray | None = None,
+) -> Solution:
+    """Make the last pass over the frames: the mean residual, the tallies and the light curves.
+
+    Beside other bands, the points are listed at their common ``places``.
+    """
     likelihood = fit.likelihood
     data = likelihood.data
     points = fit.points or Points.none(len(data))
@@ -119,6 +142,15 @@ def _finished(fit: Fit, options: SolverOptions, kept: tuple[slice, slice]) -> So
     with np.errstate(divide="ignore"):
         variance = likelihood.convolution.replicate(1 / (depth * options.factor**2))
     mean = MeanResidual(excess, light, sky_depth)
+    measured = Measured.none(len(data))
+    if points:
+        traded = traded_light(points, likelihood.convolution.pool(fit.smooth), data.mean_psf.widths[0])
+        measured = Measured.of(points, photometer.curves, data.circumstances, traded, data.psf.error)
+    if places is not None:
+        measured.table["x"], measured.table["y"] = places.T
+    samples = np.zeros((0, *fit.latent.shape), np.float32)
+    if options.samples:
+        samples = draw_samples(fit, mean, measured.table, options, random)
     return Solution(
         latent=fit.latent,
         smooth=fit.smooth,
@@ -128,10 +160,9 @@ def _finished(fit: Fit, options: SolverOptions, kept: tuple[slice, slice]) -> So
         objective=fit.objective,
         converged=fit.converged,
         tallies=tallies,
-        points=Measured.of(points, photometer.curves, data.circumstances)
-        if points
-        else Measured.none(len(data)),
+        points=measured,
         model=_kept_model(fit),
+        samples=samples,
     )
 
 

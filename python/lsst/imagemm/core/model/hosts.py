@@ -10,6 +10,7 @@ import scipy.spatial
 from ..device import download
 from ..graph import Tensor, graph, tf
 from ..operators.stamps import gathered, scattered, square_pixels
+from ..operators.windows import Windows
 from .points import Points
 from .surrogate import Surrogate
 
@@ -26,6 +27,13 @@ _SLOPES = 0.7, 1.5
 _OUTSHINING = 5.0, 20.0
 """A point that grows between so many times the light beneath it is given the usual fall at least. These
 constants were tuned on simulated quasars in exponential discs."""
+
+_UNSEEN_SHARE, _MOST_TAKEN = 0.08, 3.0
+"""So much of a point's flux can be a compact host's without making it look larger; but no more than so many
+times the peak that is left of that host. Both were measured on simulated quasars in Sersic hosts."""
+
+_LARGEST_SHARE = 0.4
+"""Of a point's flux. Three such errors allow that all of it is the host's."""
 
 
 def host_shapes(points: Points, surrogate: Surrogate, matched: Tensor, noise: Tensor) -> Tensor:
@@ -47,6 +55,24 @@ def host_shapes(points: Points, surrogate: Surrogate, matched: Tensor, noise: Te
     x, y = np.moveaxis(offsets, 1, 0)
     stamps = 0.5 * slopes[:, None, None] * _height(x[:, None, :] ** 2 + y[:, :, None] ** 2)
     return _cusps(surrogate.likelihood.device.upload(stamps), corners, convolution.grid_shape)
+
+
+def traded_light(points: Points, smooth: np.ndarray, width: float) -> np.ndarray:
+    """Return the error of each point's flux for its not being told from the ``smooth`` light under it.
+
+    Only the prior decides how much of a peak is the point's. A flat or sloping host has no peak to give.
+    """
+    windows = Windows(points.positions, int(np.ceil(_RINGS[1] * width)), smooth.shape)
+    offsets = windows.corners[..., None] + np.arange(2 * windows.reach + 1) - points.positions[..., None]
+    squares = (offsets[:, 0, None, :] ** 2 + offsets[:, 1, :, None] ** 2) / width**2
+    light = windows.cut(smooth)
+    is_inside = windows.cut(np.ones_like(smooth))
+    near = np.exp(-squares / 2) * is_inside
+    around = (np.exp(-squares / 8) * is_inside - near) * (squares < _RINGS[1] ** 2)
+    level = (around * light).sum(axis=(1, 2)) / around.sum(axis=(1, 2)).clip(1e-30)
+    peak = np.abs((near * (light - level[:, None, None])).sum(axis=(1, 2)))
+    flux = np.abs(points.rows["flux"])
+    return np.minimum(np.clip(_UNSEEN_SHARE * flux, peak, _MOST_TAKEN * peak), _LARGEST_SHARE * flux)
 
 
 def _slopes(flux: np.ndarray, matched: np.ndarray, noise: np.ndarray) -> np.ndarray:
