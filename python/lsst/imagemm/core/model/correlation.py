@@ -25,7 +25,7 @@ _LANCZOS_LAGS = 3
 _CROWDED = 1.6
 """How much longer the bright side of an image's values is than the dark, once sources rival its noise."""
 
-_CONFUSED = 0.5
+_CONFUSED = 0.3
 """The share of the summed correlations that faint sources may make, judged beyond a kernel's reach."""
 
 _WIDEST_KERNEL = 0.85
@@ -76,7 +76,7 @@ def summed_variance(products: np.ndarray, pairs: np.ndarray, width: float) -> tu
     """Return the variance of white noise that sums alike, and its relative error, which may be infinite.
 
     The arrays are the `lag_sums` of the two results of `plain_noise`. The image may hold sources whose PSF
-    has some ``width``.
+    has some ``width``, which is infinite if it holds none.
     """
     covariance = products / pairs.clip(1)
     unknown = covariance[0], np.inf
@@ -98,9 +98,10 @@ def summed_variance(products: np.ndarray, pairs: np.ndarray, width: float) -> tu
         return unknown
     area = variance / covariance[0]
     error = chance * np.sqrt(2 * places.sum() * (1 + places.sum() / _PLACES[reach + 1 :][:_BEYOND].sum()))
-    confusion = np.abs(beyond).max() / covariance[0] - LIKELY * chance * np.sqrt(area)
+    confusion = np.abs(beyond).max() / covariance[0] - LIKELY * chance * np.sqrt(area / _PLACES[reach])
     # A kernel is a part of the PSF, so whatever is nearly as smooth as a star is light.
     is_light = area > 4 * np.pi * (_WIDEST_KERNEL * width) ** 2
-    if is_light or places.sum() * confusion > _CONFUSED * area or error > _LARGEST_ERROR:
+    is_confused = np.isfinite(width) and places.sum() * confusion > _CONFUSED * area
+    if is_light or is_confused or error > _LARGEST_ERROR:
         return unknown
     return variance, error

@@ -37,6 +37,9 @@ _STRIPE_WIDTHS = 1, 4
 _STEP_WINDOW, _SHARP_WINDOW = 16, 4
 """The pixels to either side over which a step is sought, and over which it must show too, unlike a slope."""
 
+_MOST_OF = 0.6
+"""The share of a step that must show in that narrow window, and in the median strip. A slope gives 0.25."""
+
 _FURTHER_STEP = 3.0
 """In sigma. A false one costs little, since its height is fitted."""
 
@@ -81,7 +84,7 @@ def remove_readout_pattern(image: np.ndarray, weight: np.ndarray) -> list[str]:
     blank, profiles = _look(image, weight)
     for axis, name in enumerate(("stripes along its columns", "stripes along its rows")):
         if _has_stripes(profiles[axis], noise):
-            image -= np.expand_dims(_stripes(profiles[axis], noise), axis).astype(np.float32)
+            image -= np.expand_dims(_stripes(profiles[axis].flattened(), noise), axis).astype(np.float32)
             found.append(name)
             blank, profiles = _look(image, weight)
     if any(_steps(part, noise, DETECTED) for part in profiles):
@@ -108,7 +111,7 @@ def _look(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, list[_Prof
     usable = np.ascontiguousarray(weight, np.float32)
     level = np.float32(percentiles(means[is_seen], [50])[0])
     _add_strips(image, usable, blank.repeat(BLOCK, 1).astype(np.float32), level, along_x, along_y)
-    return blank, [_Profiles(*part).flattened() for part in (along_x, along_y)]
+    return blank, [_Profiles(*part) for part in (along_x, along_y)]
 
 
 @native
@@ -143,8 +146,9 @@ def _add_strips(
 
 
 def _halves(profiles: _Profiles) -> _Profiles:
-    """Return the profiles of the image's two halves."""
-    return _Profiles(*(np.add.reduceat(part, [0, len(part) // 2]).astype(float) for part in profiles))
+    """Return the profiles of the image's two halves, less their skies."""
+    sums = (np.add.reduceat(part, [0, len(part) // 2]).astype(float) for part in profiles)
+    return _Profiles(*sums).flattened()
 
 
 def _has_stripes(profiles: _Profiles, noise: float) -> bool:
@@ -161,7 +165,8 @@ def _has_stripes(profiles: _Profiles, noise: float) -> bool:
             first, second = bends.clip(-limit, limit)
             shared = np.mean(first * second)
             chance = np.sqrt(2 * np.mean(first**2) * np.mean(second**2) / len(first))
-            if shared > max(OUTLYING * chance, (_NEGLIGIBLE_STRIPE * noise) ** 2 / width):
+            # Rows of faint sources look like wide stripes, so those must be higher.
+            if shared > max(OUTLYING * chance, width * (_NEGLIGIBLE_STRIPE * noise) ** 2):
                 return True
     return False
 
@@ -198,10 +203,20 @@ def _steps(profiles: _Profiles, noise: float, significance: float) -> list[int]:
     total = chi2.sum(axis=0)
     is_step = total == scipy.ndimage.maximum_filter1d(total, 4 * _STEP_WINDOW + 1)
     is_step &= total > significance**2 * roughness
-    is_step &= (weight * jumps * sharp).sum(axis=0) > 0.6 * total
+    is_step &= (weight * jumps * sharp).sum(axis=0) > _MOST_OF * total
     is_step &= total > weight.max(axis=0) * (_NEGLIGIBLE_STEP * noise) ** 2
-    places = np.flatnonzero(is_step)
+    places = np.array([x for x in np.flatnonzero(is_step) if _runs_through(profiles, x, jumps[:, x])], int)
     return sorted(places[np.argsort(-total[places])[:_MOST_STEPS]].tolist())
+
+
+def _runs_through(profiles: _Profiles, place: int, jumps: np.ndarray) -> bool:
+    """Return whether most strips show the larger of the two halves' jumps, as no row of sources does."""
+    half = int(np.abs(jumps).argmax())
+    strips = np.split(np.arange(len(profiles.sums)), [len(profiles.sums) // 2])[half]
+    near = np.s_[max(place - _STEP_WINDOW, 0) : place + _STEP_WINDOW]
+    own, weight = _jumps(_Profiles(*(part[strips, near] for part in profiles)), _STEP_WINDOW, 1.0)
+    middle = place - near.start
+    return bool(median_where(own[:, middle], weight[:, middle] > 0, 0) / jumps[half] > _MOST_OF)
 
 
 def _level_amplifiers(
