@@ -152,3 +152,8 @@ def test_hot_pixels_that_outshine_the_stars_leave_the_flux_scale_alone():
     images[:, rows, columns] += 4e4
     found = np.sort(restore(images, NOISE**2, PSFS).points["flux"])[-len(STARS) :]
     np.testing.assert_allclose(found, sorted(flux for *_, flux in STARS), rtol=0.03)
+
+
+def test_frames_that_share_their_noise_keep_their_variances():
+    shared = white()[:1] + white(2) / 10
+    assert (restore(SKY + shared, NOISE**2, PSFS).frames["variance_scale"] == 1).all()

@@ -22,7 +22,7 @@ from .stars import StarField, Stars
 type Mapper = Callable[[Any, Any], Iterable[Any]]
 
 _PSF_TURNS = 5
-"""The stars are measured at most so often. A ghost in a crowd needs four steps."""
+"""The stars are measured at most so often, which allows four steps."""
 
 _NEGLIGIBLE_STEP = POINT_ERROR / 4
 """Well below the differences among the stars."""

@@ -24,7 +24,7 @@ from .stopping import ChangeMeter, latent_image
 from .visits import Candidates, fit_visits
 
 _MOST_ROUNDS = 7
-"""Four images of a lensed quasar settle in five, a supernova on a bulge in six."""
+"""Steady tiles settle in one or two. A supernova beside a galaxy's centre takes four, and blends more."""
 
 _BRIGHT = 50.0
 """The signal-to-noise from which the first guess judges a source. A fainter one makes no outliers if it is of

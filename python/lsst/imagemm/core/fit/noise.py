@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.special
 
 from ..model.calibration import Calibration, Piece
 from ..model.correlation import LAGS, lag_sums, plain_noise, reach_of_noise, summed_variance
@@ -26,6 +27,10 @@ adds less than a tenth to the variance."""
 
 _NOISIEST = 10.0
 """The same, where the frames' mean shows that the noise may be larger than is stated."""
+
+_LEAST = 0.1
+"""Single pixels would have shown a variance that is so much too large. Frames that differ by less share their
+noise, or have none."""
 
 _NEGLIGIBLE = 0.1
 """A variance that is off by this share changes an error by less than its own uncertainty."""
@@ -101,7 +106,7 @@ def _add_frame(totals: NoiseSums, frame: int, scores: np.ndarray, blank: np.ndar
     is_whole = areas > (_APERTURE * BLOCK) ** 2 / 2
     if is_whole.any():
         # A median leaves out trails and ghosts, which rejection deals with.
-        typical = np.median(sums[is_whole] ** 2 / areas[is_whole]) / 0.455
+        typical = np.median(sums[is_whole] ** 2 / areas[is_whole]) / scipy.special.ndtri(0.75) ** 2
         totals.squares[frame] = typical * is_whole.sum(), is_whole.sum()
 
 
@@ -114,14 +119,14 @@ def fit_noise(pieces: Sequence[Piece], measures: Iterable[NoiseSums], calibratio
         total.pairs[piece.frames] += measure.pairs
         total.squares[piece.frames] += measure.squares
         total.shares[piece.frames] += measure.shares * measure.pairs[:, 0]
-    (frames,) = np.nonzero(total.products[:, 0] > 1e-4 * total.pairs[:, 0])
+    (frames,) = np.nonzero(total.products[:, 0] > 0)
     if not len(frames):
         return
     # Frames that were compared with the others hold no sources.
     widths = np.where(total.shares > 0, np.inf, min(piece.data.psf.widths.min() for piece in pieces))
     rows = (part[frames] for part in (total.products, total.pairs, widths))
     measured, errors = np.transpose([*map(summed_variance, *rows)])
-    is_known = np.isfinite(errors)
+    is_known = np.isfinite(errors) & (measured > _LEAST)
     if not is_known.any():
         return
     frames, measured, errors = (part[is_known] for part in (frames, measured, errors))

@@ -29,7 +29,7 @@ _CONFUSED = 0.3
 """The share of the summed correlations that faint sources may make, judged beyond a kernel's reach."""
 
 _WIDEST_KERNEL = 0.85
-"""In PSF widths. That of 2MASS's atlas images, the widest that we know, is 0.7."""
+"""In PSF widths. The kernel of 2MASS's atlas images, the widest that we know, stays below this."""
 
 _LARGEST_ERROR = 0.3
 """Single pixels give as good a variance."""

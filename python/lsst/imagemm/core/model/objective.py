@@ -18,8 +18,9 @@ astrometry and flux scales  Gaussian, and zero unless they clearly differ     `f
 PSF corrections             Gaussian, as wide as the stars' evidence asks     `fit.psfs`
 =========================== ================================================= ==================
 
-The residuals are weighted by the frames' variances and by `Likelihood.psf_variance`. An `Objective` holds all
-but the first two blocks fixed inside its `Likelihood`, and is a convex function of those two.
+The residuals are weighted by the frames' variances, at the level that `fit.noise` measures, and by
+`Likelihood.psf_variance`. An `Objective` holds all but the first two blocks fixed inside its `Likelihood`,
+and is a convex function of those two.
 """
 
 from typing import NamedTuple

@@ -10,7 +10,7 @@ from ..operators.filters import correlate, largest_nearby
 from ..operators.windows import Windows
 
 _SUSPICION = 0.01
-"""The share of steady sources that are looked at more closely. The test for a variable needs at least half as
+"""The share of steady sources that are looked at more closely. The test for a variable needs about half as
 much chi-squared again, which leaves room for this map's rough PSF."""
 
 
