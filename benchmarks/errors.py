@@ -67,10 +67,12 @@ def galaxies(seed: int, side: int = _SIDE) -> tuple[np.ndarray, np.ndarray]:
 def hosts(seed: int, side: int = _SIDE) -> np.ndarray:
     """Return rows of the pulls of a quasar's flux and of its host's, and the host's relative error."""
     rng = np.random.default_rng(seed)
-    places = lattice(side, 40, rng)
+    places, bare = np.split(rng.permutation(lattice(side, 30, rng)), [24])
+    # Without plain stars, the quasars would be taken for those, and their hosts for a part of the PSF.
+    stars = [star(*place, rng.uniform(19, 21.5)) for place in bare]
     quasars = [star(*place, rng.uniform(19.5, 21.5)) for place in places]
     light = [Source(*place, counts(rng.uniform(20.5, 22.5)), _sersic(rng, (0.25, 1.0))) for place in places]
-    data = Field(quasars + light, side).observe(_VISITS, rng)
+    data = Field(stars + quasars + light, side).observe(_VISITS, rng)
     result = restore(*data, factor=2, samples=SAMPLES, positions=places)
     truth = Field(light, side).truth(2)
     rows, columns = np.indices(truth.shape)
@@ -102,7 +104,9 @@ def against_hubble(number: int) -> np.ndarray:
     ]
     ours = [shapes(hubble.as_hubble_sees(sample), places) for sample in result.samples]
     error = np.hypot(np.std(ours, axis=0, ddof=1), np.std(noisy, axis=0, ddof=1))
-    return (shapes(hubble.as_hubble_sees(result.latent), places) - shapes(sharp, places)) / error
+    pulls = (shapes(hubble.as_hubble_sees(result.latent), places) - shapes(sharp, places)) / error
+    # That noise can leave a very faint galaxy without a size.
+    return pulls[np.isfinite(pulls).all(axis=1)]
 
 
 def _summary(pulls: np.ndarray) -> list[float]:

@@ -67,7 +67,7 @@ def test_the_stack_measures_the_restored_image(stack_repo, true_stars):
     shell(*pipetask_command(stack_repo, "measure.yaml", f"ours,{INPUTS}", "measured", "-d", PATCH))
     with open_butler(stack_repo, collections="measured") as butler:
         sources = butler.get(*butler.query_datasets("restoredCoadd_meas"))
-        coadd = butler.get(*butler.query_datasets("deepCoadd_reference"))
+        coadd = butler.get(*butler.query_datasets("deepCoadd_reference", "ours"))
     sources = sources[(sources["deblend_nChild"] == 0) & ~sources["merge_peak_sky"]].copy(deep=True)
     assert len(sources) == len(true_stars)
     for star in true_stars:

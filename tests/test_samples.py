@@ -85,7 +85,8 @@ def test_bands_have_their_own_samples_and_halves(data):
         x, y = 2 * np.array(GALAXY) + 0.5
         fluxes = [measure(image, x, y, 24)[0] for image in (*band.samples, *band.halves)]
         assert len(set(fluxes)) == 10
-        np.testing.assert_allclose(fluxes, counts(21.5), rtol=0.12)
+        error = measure(band.variance, x, y, 24)[0] ** 0.5
+        np.testing.assert_allclose(fluxes, counts(21.5), atol=6 * error)
 
 
 def test_a_source_of_one_half_alone_is_not_agreed_on(data):

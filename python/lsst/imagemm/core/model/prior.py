@@ -40,18 +40,18 @@ from .surrogate import Surrogate, apply
 _SCALES = (1, 2, 4)
 """The wider scales at which light is sought, as Gaussians in PSF widths."""
 
-_ROUGHNESS = 2.1
-_RELAXATION = 1.1
+_ROUGHNESS = 3.3
+_RELAXATION = 1.35
 _COMPACT_SIGNAL = (5.0, 10.0), (2.0, 1.0)
 """Roughness costs `_ROUGHNESS` noise / (1 + c)^`_RELAXATION`, where c is the signal-to-noise of structure
 finer than the PSF, less 2; or less 1, as the source itself rises from 5 to 10. All three were tuned
-on the simulated and JWST scenes of `benchmarks.quality`, and the first again on HSC's fields."""
+on the simulated and JWST scenes of `benchmarks.quality`, and the first two again on HSC's fields."""
 
-_STEEP_SIGNAL, _STEEP_STIFFNESS = 130.0, 8.0
+_STEEP_SIGNAL, _STEEP_STIFFNESS = 145.0, 14.0
 """From about this signal-to-noise, c mostly measures how steep a galaxy's smooth profile is, and roughness
 costs so many times more again. Both were tuned on HSC's COSMOS fields against HST."""
 
-_COLOUR_STIFFNESS = 2.0, 13.0, 10.0
+_COLOUR_STIFFNESS = 2.0, 11.0, 10.0
 """How many times more a change of colour costs than the same change of light: on a bright source, on a faint
 one, and the signal-to-noise between them. Tuned on HSC's five bands against HST, and on simulated bulges."""
 
