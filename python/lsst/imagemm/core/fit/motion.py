@@ -130,7 +130,8 @@ def with_offsets(points: Points, curves: Curves, circumstances: np.ndarray, shif
     is_free = curves.apart & ~points.rows["pinned"]
     # A change beside a steady source passes for a motion, until it has a place of its own.
     is_moving = moves(measured, tracks, curves.width) & (is_free | points.rows["moving"])
-    is_moving |= points.rows["moving"] & points.held(curves.width)
+    # Frames that may still be shifted themselves cannot disprove a motion.
+    is_moving |= points.rows["moving"] & (points.held(curves.width) | (shift_error > 0))
     x, y = (points.positions + tracks.center * points.rows["moving"][:, None]).T
     offsets = (tracks.offsets - tracks.center[:, None]) * is_moving[:, None, None]
     return points.updated(x=x, y=y, moving=is_moving).with_visits(offset=offsets)
