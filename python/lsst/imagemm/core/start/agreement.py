@@ -11,8 +11,7 @@ import scipy.ndimage
 
 from ..model.calibration import ALIKE, DX, DY, SCALE, Calibration, Piece
 from ..model.observations import Observations
-from ..model.significance import DETECTED, MOST_STARS, OUTLYING
-from ..operators.medians import percentiles
+from ..model.significance import CORRECTED, DETECTED, MOST_STARS
 from .coadds import median
 
 LARGEST_SHIFT = 3.0
@@ -40,15 +39,14 @@ def compare(data: Observations) -> list[Comparison]:
     filtered = np.subtract(*(scipy.ndimage.gaussian_filter(typical, sigma) for sigma in sigmas))
     peaks = filtered == scipy.ndimage.maximum_filter(filtered, 2 * round(4 * width) + 1)
     peaks &= scipy.ndimage.minimum_filter(depth, 2 * round(2 * width) + 1, mode="constant") > 1
-    # Shallow frames can make the median so noisy that its highest peaks are none of the sky's.
-    low, middle = percentiles(filtered[depth > 0], (16, 50)) if depth.any() else (0, 0)
-    peaks &= filtered > OUTLYING * (middle - low)
-    rows, columns = np.argwhere(peaks)[np.argsort(-filtered[peaks])[: MOST_STARS // 2]].T
     reach = SEARCH + round(3 * sigmas[1])
     lags = np.arange(-SEARCH, SEARCH + 1)[:, None] - np.arange(-reach, reach + 1)
     filters = [np.exp(-0.5 * (lags / sigma) ** 2) for sigma in sigmas]
     filters = [(taps / taps.sum(axis=1, keepdims=True)).astype(np.float32) for taps in filters]
     gain = np.linalg.norm(np.subtract(*(np.outer(taps[SEARCH], taps[SEARCH]) for taps in filters)))
+    # Shallow frames can make the median so noisy that its highest peaks are none of the sky's.
+    peaks &= filtered > CORRECTED * gain * np.median(data.levels) ** -0.5
+    rows, columns = np.argwhere(peaks)[np.argsort(-filtered[peaks])[: MOST_STARS // 2]].T
     responses = np.subtract(*(1 / (np.square(widths) + sigma**2) for sigma in sigmas))
     core = np.s_[
         :, reach - round(width) : reach + round(width) + 1, reach - round(width) : reach + round(width) + 1
