@@ -202,7 +202,7 @@ def test_the_step_of_a_frames_correction_is_that_of_its_loss(column, error):
     smooth, everywhere = likelihood.convolution.embed(blob(18, 17, 3000, 6.36)), np.ones(data.shape, bool)
     sky = Scene(smooth, none, likelihood.device.upload(smooth))
     draft = Draft(likelihood, sky, Guess(None, none, none, none, None, everywhere, None))
-    normal, vector = frame_equations(draft, SolverOptions(), Piece(np.arange(2), data))
+    normal, vector = frame_equations(draft, SolverOptions(), Piece(np.arange(2), data), True)
 
     def loss(amount):
         calibration = Calibration.none(2)

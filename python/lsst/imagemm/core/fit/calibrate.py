@@ -91,7 +91,7 @@ def calibrate(
         seen = list(zip(star_pieces, mapper(look, star_pieces), strict=True))
         calibration.landmarks = np.vstack([_landmarks(piece, guess) for piece, guess in seen])
         fields = mapper(lambda pair: StarField.of(pair[0], pair[1], calibration), seen)
-        _fit_psfs([field for field in fields if field.stars], calibration, options, mapper)
+        correct_psfs([field for field in fields if field.stars], calibration, options, mapper)
     return calibration
 
 
@@ -109,10 +109,13 @@ def _landmarks(piece: Piece, guess: Guess) -> np.ndarray:
     return np.column_stack([places, np.hypot(errors * sources.rows["crowding"], np.sqrt(size.clip(0)) / 2)])
 
 
-def _fit_psfs(
-    fields: list[StarField], calibration: Calibration, options: SolverOptions, mapper: Mapper
+def correct_psfs(
+    fields: Sequence[Any], calibration: Calibration, options: SolverOptions, mapper: Mapper
 ) -> None:
-    """Fit the scenes and correct the PSFs in turn. A step is kept only if the stars then fit better."""
+    """Fit the scenes and correct the PSFs in turn. A step is kept only if the stars then fit better.
+
+    Each field works like a `StarField`.
+    """
     if sum(field.stars for field in fields) < FEWEST_STARS:
         return
     width = round(float(np.median([field.piece.data.mean_psf.widths[0] for field in fields])), 1)

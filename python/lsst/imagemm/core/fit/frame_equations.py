@@ -17,8 +17,13 @@ DISTORTION = slice(3, UNKNOWNS)
 """A frame's unknowns are its two shifts, the logarithm of its scale, and then the shifts' slopes."""
 
 
-def frame_equations(draft: Draft, options: SolverOptions, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
-    """Return each frame's normal matrix and right-hand side, for a draft of a piece."""
+def frame_equations(
+    draft: Draft, options: SolverOptions, piece: Piece, is_scene_free: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each frame's normal matrix and right-hand side, for a draft of a piece.
+
+    A scene that is free will take up what all frames have in common, which is then left out.
+    """
     likelihood = draft.likelihood
     data = likelihood.data
     points = draft.scene.points
@@ -62,7 +67,7 @@ def frame_equations(draft: Draft, options: SolverOptions, piece: Piece) -> tuple
     normal = np.zeros((len(data), UNKNOWNS, UNKNOWNS))
     vector = np.zeros((len(data), UNKNOWNS))
     for index, model, residual, weight in likelihood.residuals(draft.scene.total):
-        residual -= common
+        residual -= is_scene_free * common
         root = np.sqrt(robust(residual, weight)[lit])
         constant = model
         if len(variables):
@@ -82,7 +87,7 @@ def frame_equations(draft: Draft, options: SolverOptions, piece: Piece) -> tuple
     balance = np.sqrt(np.einsum("fii->i", normal).clip(1e-100))
     inverse = np.linalg.pinv(normal.sum(axis=0) / np.outer(balance, balance), 1e-6)
     shared = inverse @ (vector.sum(axis=0) / balance) / balance
-    return normal, vector - normal @ shared
+    return normal, vector - is_scene_free * normal @ shared
 
 
 def _without_nuisances(design: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

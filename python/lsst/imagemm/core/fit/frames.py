@@ -1,10 +1,10 @@
 """Each frame's astrometry, flux scale and sky level, fitted to the residuals of a few pieces of the field.
 
-Only differences between frames can be seen, so these refinements average to zero: the latent keeps the
-astrometry and the photometry of the frames' mean, gross errors aside.
+While the scene is free, only differences between frames can be seen. These refinements then average to zero:
+the latent keeps the astrometry and the photometry of the frames' mean, gross errors aside.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ import scipy.stats
 from ...options import SolverOptions
 from ..model.calibration import ALIKE, DX, DY, SCALE, SKY, Calibration, Piece
 from ..model.observations import Observations, smooth_sky
-from ..model.significance import CORRECTED, FALSE_ALARM, FEWEST_STARS, MANY_STARS, WINDOW
+from ..model.significance import CORRECTED, FALSE_ALARM, FEWEST_STARS, LIKELY, MANY_STARS, WINDOW
 from ..operators.filters import largest_nearby
 from ..start.agreement import LARGEST_SHIFT
 from ..start.guess import Guess
@@ -35,6 +35,9 @@ _SCALE_PRIOR = 0.1
 _DISTORTION_PRIOR = 1.0
 """Lengths are in pixels, and a distortion is counted at the field's edge. All three are wider than a survey's
 errors, and only steady frames that show little."""
+
+HELD = 1e-5
+"""A prior that is narrowed by this factor holds its unknown."""
 
 _GROSS_SHIFT = 1.5
 """In pixels. A frame that is so far off has no say in where the others lie."""
@@ -61,19 +64,39 @@ def fit_frames(
     has_zero_points: bool,
 ) -> list[Guess]:
     """Fit the calibration of the frames and the pieces' scenes in turn, and return the guesses at those."""
+
+    def drafted(index: int, data: Observations) -> Draft:
+        draft = Draft.of(with_skies(data), guesses[index], options)
+        # Until the frames are calibrated the whole sky seems to change, so only known sources are tried.
+        draft = settle(draft, options, Candidates.known, _SHIFT_PRIOR, _SCENE_ROUNDS)
+        guesses[index] = draft.as_guess()
+        return draft
+
+    prior = frame_prior(pieces, guesses, has_zero_points)
+    step_frames(pieces, drafted, prior, calibration, options, mapper, is_scene_free=True)
+    return guesses
+
+
+def step_frames(
+    pieces: Sequence[Piece],
+    drafted: Callable[[int, Observations], Draft],
+    prior: np.ndarray,
+    calibration: Calibration,
+    options: SolverOptions,
+    mapper: Any,
+    is_scene_free: bool,
+) -> None:
+    """Fit the frames' unknowns to the drafts that are made of each piece's number and calibrated frames."""
     corrections = calibration.corrections
     corrections[:, SKY] = 0
     first = _unknowns(calibration)
     fitted = sorted({n for piece in pieces for n in piece.frames.tolist()} - calibration.refused.keys())
-    precision = _prior(sum(map(_standards, pieces, guesses)), has_zero_points) ** -2
+    precision = prior**-2
 
     def measure(index: int) -> _Measure:
         piece = calibration.usable(pieces[index])
-        draft = Draft.of(with_skies(calibration.apply(piece).data.loaded()), guesses[index], options)
-        # Until the frames are calibrated the whole sky seems to change, so only known sources are tried.
-        draft = settle(draft, options, Candidates.known, _SHIFT_PRIOR, _SCENE_ROUNDS)
-        guesses[index] = draft.as_guess()
-        normal, vector = frame_equations(draft, options, piece)
+        draft = drafted(index, calibration.apply(piece).data.loaded())
+        normal, vector = frame_equations(draft, options, piece, is_scene_free)
         vector -= np.einsum("fij,fj->fi", normal, _left_in(piece, calibration))
         return _Measure(piece.frames, normal, vector, _sky_sums(draft.likelihood.data))
 
@@ -88,7 +111,7 @@ def fit_frames(
             skies[part.frames] += part.skies
         # The fit sees each frame with its scale taken out.
         levels = (1 + corrections[:, SCALE]) * skies[:, 0] / skies[:, 1].clip(1)
-        wanted, variance = _stepped(now, normal, vector, fitted)
+        wanted, variance = _stepped(now, normal, vector, fitted, is_scene_free)
         allowed = wanted.copy()
         allowed[:, [DX, DY]] = wanted[:, [DX, DY]].clip(-LARGEST_SHIFT, LARGEST_SHIFT)
         allowed[:, SCALE] = first[:, SCALE] + (wanted - first)[:, SCALE].clip(np.log(0.5), np.log(1.5))
@@ -99,9 +122,11 @@ def fit_frames(
         # Steps no larger than their errors leave nothing for another round.
         if (np.square(wanted - now) / variance).sum() <= 1.5 * np.count_nonzero(wanted != now):
             break
-    corrections[:, _PLAIN] = _settled(corrections[:, _PLAIN], variance[:, _PLAIN], fitted)
+    if is_scene_free:
+        corrections[:, _PLAIN] = _settled(corrections[:, _PLAIN], variance[:, _PLAIN], fitted)
+    else:
+        corrections[:, _PLAIN] *= np.square(allowed[:, _PLAIN]) > LIKELY**2 * variance[:, _PLAIN]
     corrections[:, SKY] = levels
-    return guesses
 
 
 def _unknowns(calibration: Calibration) -> np.ndarray:
@@ -111,13 +136,14 @@ def _unknowns(calibration: Calibration) -> np.ndarray:
     return np.column_stack([corrections[:, [DX, DY]], scales, calibration.distortions.reshape(-1, 4)])
 
 
-def _prior(standards: int, has_zero_points: bool) -> np.ndarray:
-    """Return the widths of the priors. What so many sources cannot tell from their own changes is held."""
+def frame_prior(pieces: Sequence[Piece], guesses: Sequence[Guess], has_zero_points: bool) -> np.ndarray:
+    """Return the widths of the priors. What the sources are too few to tell from their changes is held."""
+    standards = sum(map(_standards, pieces, guesses))
     widths = np.array([_SHIFT_PRIOR, _SHIFT_PRIOR, _SCALE_PRIOR, *[_DISTORTION_PRIOR] * 4])
     if has_zero_points and standards < FEWEST_STARS:
-        widths[SCALE] *= 1e-5
+        widths[SCALE] *= HELD
     if standards < MANY_STARS:
-        widths[DISTORTION] *= 1e-5
+        widths[DISTORTION] *= HELD
     return widths
 
 
@@ -151,7 +177,7 @@ def _sky_sums(data: Observations) -> np.ndarray:
 
 
 def _stepped(
-    now: np.ndarray, normal: np.ndarray, vector: np.ndarray, fitted: list[int]
+    now: np.ndarray, normal: np.ndarray, vector: np.ndarray, fitted: list[int], is_scene_free: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the unknowns after a step, and their variances. Only a clear distortion is kept."""
     covariance = np.linalg.inv(normal)
@@ -167,7 +193,7 @@ def _stepped(
     standards = np.array(fitted)
     if 2 * (agree := ~differs_from(np.median(distortions[fitted], axis=0))[fitted]).sum() > len(fitted):
         standards = standards[agree]
-    usual = np.average(distortions[standards], 0, 1 / variance[standards, DISTORTION])
+    usual = is_scene_free * np.average(distortions[standards], 0, 1 / variance[standards, DISTORTION])
     is_distorted = differs_from(usual)
     wanted = now.copy()
     wanted[:, DISTORTION] = (distortions - usual) * is_distorted[:, None]

@@ -50,7 +50,8 @@ def fit_psfs(correction: PsfCorrection, parts: Sequence[Stars]) -> tuple[PsfCorr
     inner, outer = (np.abs(radii(stamp) - middle) < 0.5 for middle in (3.5, 5.5))
     around = residual + absorbed
     halo = (np.median(around[:, inner], axis=1) - np.median(around[:, outer], axis=1)) * inner.sum()
-    if not (members := true_stars(size, information, halo, flux)).any():
+    members = information > LARGEST**-2 if parts[0].are_known else true_stars(size, information, halo, flux)
+    if not members.any():
         return correction, correction
     residual[members] += taken_from_psf(stamp, beside[members], weight[members])
     by_flux = np.flatnonzero(members)[np.argsort(-flux[members])]

@@ -47,9 +47,14 @@ def with_skies(data: Observations) -> Observations:
 
 
 def fit_skies(
-    data: Observations, frames: Iterable[tuple[int, np.ndarray | float, np.ndarray, np.ndarray]]
+    data: Observations,
+    frames: Iterable[tuple[int, np.ndarray | float, np.ndarray, np.ndarray]],
+    is_scene_free: bool = True,
 ) -> Observations:
-    """Return the frames with better skies, given what `Likelihood.residuals` yields of them."""
+    """Return the frames with better skies, given what `Likelihood.residuals` yields of them.
+
+    A scene that is fixed takes no more light, so each frame's sky is then fitted to its whole residual.
+    """
     blocks = _on_blocks(data, frames)
     count = min(3 + max(data.shape) // _SPAN, 8)
     down, across = (on_blocks(sky_basis(side, count)) for side in data.shape)
@@ -60,10 +65,10 @@ def fit_skies(
         [np.outer(down[:, j], across[:, i]).ravel() for j, i in zip(rows, columns, strict=True)]
     )
     skies = np.zeros((len(data), count, count), np.float32)
-    if len(data) > 1:
-        skies[:, rows, columns] = _own_skies(design.astype(float), blocks, data.levels)
+    if len(data) > 1 or not is_scene_free:
+        skies[:, rows, columns] = _own_skies(design.astype(float), blocks, data.levels, is_scene_free)
     blocks = blocks._replace(residuals=blocks.residuals - down @ skies @ across.T)
-    common_sky = min(data.common_sky + _headroom(blocks), 0.0)
+    common_sky = min(data.common_sky + _headroom(blocks), 0.0) if is_scene_free else 0.0
     return dataclasses.replace(data, skies=skies if skies.any() else None, common_sky=common_sky)
 
 
@@ -78,23 +83,23 @@ def _on_blocks(
     return _Blocks(means, depth, block_means(light / np.float32(len(data)), np.ones_like(light))[0])
 
 
-def _own_skies(design: np.ndarray, blocks: _Blocks, levels: np.ndarray) -> np.ndarray:
+def _own_skies(design: np.ndarray, blocks: _Blocks, levels: np.ndarray, is_scene_free: bool) -> np.ndarray:
     """Return each frame's amounts of the design's rows, of which the first is flat."""
     residuals, depth = (planes.reshape(len(levels), -1) for planes in blocks[:2])
     is_seen = depth > 0
     seen = is_seen.sum(axis=0)
     # The levels may differ by far more than the noise, so each frame starts from its own median.
-    sky = median_where(residuals - median_where(residuals, is_seen, 0), is_seen, 1)[:, None]
-    common = median_where(residuals - sky, is_seen, 0)
+    sky = median_where(residuals - is_scene_free * median_where(residuals, is_seen, 0), is_seen, 1)[:, None]
+    common = is_scene_free * median_where(residuals - sky, is_seen, 0)
     # Poor seeing fills the gaps in a crowd, which is no sky. Each frame has its own amounts of two blurs.
     light = np.where(seen > 0, common - median_where(common, seen > 0, 0), 0).reshape(blocks.model.shape)
     blurs = np.array([(scipy.ndimage.uniform_filter(light, side) - light).ravel() for side in (3, 5)])
     # A block is compared with the median, which has noise of its own, and on a source depends on the seeing.
     variance = np.divide(np.pi / 2, depth, out=np.zeros_like(depth), where=is_seen).sum(axis=0)
-    variance /= seen.clip(1) ** 2
+    variance *= is_scene_free / seen.clip(1) ** 2
     variance += np.square(_SEEING * (light.ravel() + blurs[0].clip(0)).clip(0))
     variance += np.square(_SEEING * blocks.model.ravel())
-    depth = depth / (1 + depth * variance) * (seen > 1)
+    depth = depth / (1 + depth * variance) * (seen > is_scene_free)
     count = len(design)
     design = np.vstack([design, blurs])
     # The prior on a bend is as wide as a pixel's noise, and only steadies a frame that covers a corner.
@@ -113,10 +118,10 @@ def _own_skies(design: np.ndarray, blocks: _Blocks, levels: np.ndarray) -> np.nd
         if not differs.any():
             return terms[:, :count]
         sky = terms @ design
-        common = (weight * (residuals - sky)).sum(axis=0) / (weight.sum(axis=0) + 1e-300)
+        common = is_scene_free * (weight * (residuals - sky)).sum(axis=0) / (weight.sum(axis=0) + 1e-300)
     own = terms[:, :count]
     # Frames that agree are right. Without such a majority the sky stays that of the frames' mean.
-    if 2 * differs.sum() >= np.count_nonzero(depth.any(axis=1)):
+    if is_scene_free and 2 * differs.sum() >= np.count_nonzero(depth.any(axis=1)):
         normal = (depth.sum(axis=0) @ products).reshape(prior.shape[1:]) + prior.min(axis=0)
         summed = (depth * (own @ design[:count])).sum(axis=0)
         own -= np.linalg.solve(normal[:count, :count], design[:count] @ summed)

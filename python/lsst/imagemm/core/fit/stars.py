@@ -9,7 +9,8 @@ import scipy.stats
 from ...options import SolverOptions
 from ..model import point_fit
 from ..model.calibration import Calibration, Piece
-from ..model.points import draw
+from ..model.observations import Observations
+from ..model.points import Points, draw
 from ..model.psf import POINT_ERROR, SHARED_ERROR, field_places
 from ..model.psf_correction import LARGEST, LATTICE_RADIUS, MODES, modes, scattering_basis
 from ..model.scene import Scene
@@ -65,6 +66,9 @@ class Stars(NamedTuple):
     vector: np.ndarray
     """The right-hand sides of those normal equations."""
 
+    are_known: bool = False
+    """Whether other frames have shown that they are points."""
+
 
 class StarField(NamedTuple):
     """A piece, and a guess at its scene whose first points may be stars."""
@@ -80,15 +84,7 @@ class StarField(NamedTuple):
         data = calibration.apply(piece).data
         width = data.mean_psf.widths[0]
         every = guess.points + guess.others
-        flux = every.rows["flux"]
-        own = np.zeros(data.shape, np.float32)
-        own[piece.own] = data.coverage[1][piece.own]
-        depth = Windows(every.positions, 0, data.shape).cut(own).ravel()
-        # Its size is then known to about 1%.
-        eligible = flux * np.sqrt(depth / (4 * np.pi)) / width > 10 * DETECTED
-        eligible &= np.abs(every.rows["size"]) < 4 * LARGEST * width**2
-        eligible &= ~(every.rows["masked"] | every.held(width))
-        chosen = np.flatnonzero(eligible)[np.argsort(-flux[eligible])[:MOST_STARS]]
+        chosen = likely_stars(every, data, piece.own)
         promoted = every.select(chosen[chosen >= len(guess.points)])
         windows = Windows(promoted.positions, data.psf.stamps.shape[-1] // 2, data.shape)
         smooth = guess.smooth - windows.paste(data.mean_psf.light(0, windows, promoted.rows["flux"]))
@@ -110,16 +106,30 @@ class StarField(NamedTuple):
             count = int(is_real[:count].sum())
             scene = Scene(draft.scene.smooth, draft.scene.points.select(is_real), None)
             draft = draft.with_scene(scene, options).improved(options)
-        reach = scattering_basis(calibration.psf.width)[0].shape[-1] // 2
-        return _measured(draft, piece, count, reach), self._replace(guess=draft.as_guess(), stars=count)
+        stars = measure_stars(draft, piece, draft.scene.points.select(np.s_[:count]), calibration)
+        return _with_taken_light(stars, draft), self._replace(guess=draft.as_guess(), stars=count)
 
 
-def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
-    """Measure a draft's first points, in windows of ``reach`` pixels."""
+def likely_stars(sources: Points, data: Observations, own: tuple[slice, slice]) -> np.ndarray:
+    """Return the indices of the bright, compact sources in a part of some frames, from the brightest."""
+    width = data.mean_psf.widths[0]
+    flux = sources.rows["flux"]
+    weight = np.zeros(data.shape, np.float32)
+    weight[own] = data.coverage[1][own]
+    depth = Windows(sources.positions, 0, data.shape).cut(weight).ravel()
+    # Its size is then known to about 1%.
+    eligible = flux * np.sqrt(depth / (4 * np.pi)) / width > 10 * DETECTED
+    eligible &= np.abs(sources.rows["size"]) < 4 * LARGEST * width**2
+    eligible &= ~(sources.rows["masked"] | sources.held(width))
+    return np.flatnonzero(eligible)[np.argsort(-flux[eligible])[:MOST_STARS]]
+
+
+def measure_stars(draft: Draft, piece: Piece, stars: Points, calibration: Calibration) -> Stars:
+    """Measure the residual around some of a draft's points."""
+    reach = scattering_basis(calibration.psf.width)[0].shape[-1] // 2
     likelihood = draft.likelihood
     data = likelihood.data
     smooth, points, _ = draft.scene
-    stars = points.select(np.s_[:count])
     flux = np.maximum(stars.rows["flux"], data.noise)
     width = data.mean_psf.widths[0]
     near = Windows(stars.positions, min(reach, int(np.ceil(WINDOW * width))), data.shape)
@@ -142,12 +152,40 @@ def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
     # The windows are moved back by the stars' fractions of a pixel.
     back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
     stamp = resized(deep.psf.stamps[0], reach)
-    sharp = resized(refine(deep.psf.stamps, 1, likelihood.sigma)[0], reach)
     scale = flux[:, None, None]
     others = wide.cut(light) - wide.place(deep.psf.stamps[0]) * scale
     weight = wide.cut(deep.weight)
     # A neighbour's light is known no better than its own PSF, and that error is smooth.
     weight /= 1 + weight * 4 * np.pi * width**2 * np.square(STEADY * others)
+    residual = back.place(wide.cut(deep.image)) / scale
+    nothing = np.zeros_like(residual)
+    return Stars(
+        piece.frames,
+        stamp,
+        piece.center + field_places(stars.positions, data.shape) * piece.span,
+        flux,
+        residual,
+        weight * scale**2,
+        nothing,
+        nothing,
+        np.stack([normal for normal, _ in equations], axis=1),
+        np.stack([vector for _, vector in equations], axis=1),
+    )
+
+
+def _with_taken_light(measures: Stars, draft: Draft) -> Stars:
+    """Add to the measures of a draft's first points the light that its scene may have taken from the PSF."""
+    likelihood = draft.likelihood
+    data = likelihood.data
+    smooth, points, _ = draft.scene
+    stars = points.select(np.s_[: len(measures.flux)])
+    stamp = measures.stamp
+    reach = len(stamp) // 2
+    width = data.mean_psf.widths[0]
+    wide = Windows(stars.positions, reach, data.shape)
+    back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
+    sharp = resized(refine(SharpMean(data).psf.stamps, 1, likelihood.sigma)[0], reach)
+    scale = measures.flux[:, None, None]
     field = likelihood.convolution.crop(smooth)
     # A star has no host, so smooth light that peaks under it is the PSF's.
     core = (WINDOW - radii(stamp)).clip(0, 1)
@@ -161,16 +199,10 @@ def _measured(draft: Draft, piece: Piece, count: int, reach: int) -> Stars:
         )
     # Farther out the correction is smooth, so no point can be a part of it.
     companions = back.place(companions) * (radii(stamp) < LATTICE_RADIUS)
-    return Stars(
-        piece.frames,
-        stamp,
-        piece.center + field_places(stars.positions, data.shape) * piece.span,
-        flux,
-        (back.place(wide.cut(deep.image)) + convolved(under, sharp)) / scale,
-        weight * scale**2,
-        (companions + absorbed) / scale,
-        convolved(absorbed, sharp) / scale,
-        *(np.stack(parts, axis=1) for parts in zip(*equations, strict=True)),
+    return measures._replace(
+        residual=measures.residual + convolved(under, sharp) / scale,
+        beside=(companions + absorbed) / scale,
+        absorbed=convolved(absorbed, sharp) / scale,
     )
 
 

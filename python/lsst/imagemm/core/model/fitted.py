@@ -52,6 +52,11 @@ class FittedPiece(NamedTuple):
         image = moved_back(self.model.frame(index), self.corrections.maps[index])
         return image * np.float32(self.corrections.scales[index]) + np.float32(self.corrections.skies[index])
 
+    def at_means(self) -> "FittedPiece":
+        """Return the model in which no point varies or moves, as in the latent."""
+        points = self.model.points.updated(moving=False).with_visits(change=0, offset=0)
+        return self._replace(model=dataclasses.replace(self.model, points=points))
+
     def psf(self, index: int, x: float, y: float) -> np.ndarray:
         """Return a frame's corrected PSF at a place, centred and with unit sum."""
         return self.mean_psf(np.eye(len(self.model.psf))[index], x, y)

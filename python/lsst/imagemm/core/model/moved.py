@@ -54,11 +54,15 @@ class MovedFrames:
         ]
 
 
-def moved_back(image: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Return a smooth image of the grid on the pixels of the frame that has a map."""
+def moved_back(image: np.ndarray, matrix: np.ndarray, beyond: float | None = None) -> np.ndarray:
+    """Return a smooth image of the grid on the pixels of the frame that has a map.
+
+    Given the value ``beyond`` its edge, it need not be smooth, and the nearest pixel is taken.
+    """
     if np.array_equal(matrix, IDENTITY):
         return image
     inverse = np.linalg.inv(np.vstack([matrix, [0, 0, 1]]))
-    return scipy.ndimage.affine_transform(
-        image, inverse[1::-1, 1::-1], inverse[1::-1, 2], order=_ORDER, mode="nearest"
-    )
+    rule = {"order": _ORDER, "mode": "nearest"}
+    if beyond is not None:
+        rule = {"order": 0, "mode": "grid-constant", "cval": beyond}
+    return scipy.ndimage.affine_transform(image, inverse[1::-1, 1::-1], inverse[1::-1, 2], **rule)

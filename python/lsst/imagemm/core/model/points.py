@@ -62,6 +62,14 @@ TABLE = np.dtype(
     ]
 )
 CURVE = np.dtype([("flux", float), ("flux_err", float)])
+CHANGE = np.dtype(
+    [
+        *((name, float) for name in ("x", "y", "flux", "flux_err")),
+        ("new", bool),
+        ("change", float),
+        ("named", bool),
+    ]
+)
 
 
 @dataclasses.dataclass(frozen=True)

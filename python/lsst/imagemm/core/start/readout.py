@@ -205,7 +205,8 @@ def _steps(profiles: _Profiles, noise: float, significance: float) -> list[int]:
     is_step &= total > significance**2 * roughness
     is_step &= (weight * jumps * sharp).sum(axis=0) > _MOST_OF * total
     is_step &= total > weight.max(axis=0) * (_NEGLIGIBLE_STEP * noise) ** 2
-    places = np.array([x for x in np.flatnonzero(is_step) if _runs_through(profiles, x, jumps[:, x])], int)
+    found = [x for x in np.flatnonzero(is_step).tolist() if _runs_through(profiles, x, jumps[:, x])]
+    places = np.array(found, np.intp)
     return sorted(places[np.argsort(-total[places])[:_MOST_STEPS]].tolist())
 
 
