@@ -50,6 +50,7 @@ OF_ACCURACY = [
         "noise",
         "points",
         "psf_correction",
+        "subtraction",
     )
 ]
 """These measure the method on arrays, which is the same work in any environment."""

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import convolve2d, correlate2d
 
 from lsst.imagemm import restore
-from lsst.imagemm.array_frames import _observations
+from lsst.imagemm.array_frames import observations
 from lsst.imagemm.core.fit.solution import solve
 from lsst.imagemm.core.model.schedule import Schedule
 from lsst.imagemm.core.operators.refinement import refine
@@ -131,7 +131,7 @@ def test_frame_order_does_not_matter(data, method):
 
 def test_one_thread_and_small_chunks_give_the_same_l2_fit(data):
     options = SolverOptions(method="paper", loss="l2", max_iter=5)
-    shared = _observations(*data, options=options)[0]
+    shared = observations(*data, options=options)[0]
     alone = dataclasses.replace(shared, schedule=Schedule(threads=1, chunk_pixels=20_000))
     first, second = (solve(stack, options) for stack in (shared, alone))
     np.testing.assert_allclose(first.latent, second.latent, atol=1e-4 * first.latent.max())

@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from .cutouts.colour import ColourCutout
     from .cutouts.restoring import restore_cutout
     from .cutouts.result import Cutout
+    from .difference import Difference
+    from .stored import read_result
     from .tasks.bands import ImageMMBandsConfig, ImageMMBandsTask
     from .tasks.compare import CompareImageMMConfig, CompareImageMMTask
     from .tasks.imagemm import ImageMMConfig, ImageMMTask
+    from .tasks.subtract import SubtractImageMMConfig, SubtractImageMMTask
     from .verdict import Verdict
 
 __all__ = [
@@ -23,6 +26,7 @@ __all__ = [
     "CompareImageMMConfig",
     "CompareImageMMTask",
     "Cutout",
+    "Difference",
     "DivergenceError",
     "ImageMMBandsConfig",
     "ImageMMBandsTask",
@@ -30,7 +34,10 @@ __all__ = [
     "ImageMMTask",
     "InputError",
     "Restoration",
+    "SubtractImageMMConfig",
+    "SubtractImageMMTask",
     "Verdict",
+    "read_result",
     "restore",
     "restore_bands",
     "restore_cutout",
@@ -43,7 +50,10 @@ _MODULES = {
     **dict.fromkeys(("ImageMMConfig", "ImageMMTask"), ".tasks.imagemm"),
     **dict.fromkeys(("Restoration", "restore", "restore_bands"), ".arrays"),
     **dict.fromkeys(("ImageMMBandsConfig", "ImageMMBandsTask"), ".tasks.bands"),
+    **dict.fromkeys(("SubtractImageMMConfig", "SubtractImageMMTask"), ".tasks.subtract"),
     "ColourCutout": ".cutouts.colour",
+    "Difference": ".difference",
+    "read_result": ".stored",
     "Verdict": ".verdict",
     "Cutout": ".cutouts.result",
     "restore_cutout": ".cutouts.restoring",

@@ -68,7 +68,7 @@ def calibrated_frames(
 
     The other arguments are those of `restore`.
     """
-    data, used, variance_scale, unit = _observations(*arrays, options=options)
+    data, used, variance_scale, unit = observations(*arrays, options=options)
     first = (
         None
         if start is None or isinstance(start, str)
@@ -108,7 +108,7 @@ def _circumstances(dates: Any, refraction: Any, count: int) -> np.ndarray:
 def _named_points(
     positions: Any, absent: Any, dates: np.ndarray, shape: tuple[int, int], options: SolverOptions
 ) -> Points:
-    rows = np.zeros((0, 2)) if positions is None else _check_positions(positions, shape, options)
+    rows = np.zeros((0, 2)) if positions is None else check_positions(positions, shape, options)
     flags = is_absent(spans := absences(absent, len(rows)), dates)
     for (x, y), own, row in zip(rows, spans, flags, strict=True):
         if own and not row.any():
@@ -117,7 +117,8 @@ def _named_points(
     return Points.named(rows, flags)
 
 
-def _check_positions(positions: Any, shape: tuple[int, int], options: SolverOptions) -> np.ndarray:
+def check_positions(positions: Any, shape: tuple[int, int], options: SolverOptions) -> np.ndarray:
+    """Return the caller's positions as rows of x and y."""
     rows = np.atleast_2d(as_array("positions", positions)).astype(float)
     if not rows.size:
         return np.zeros((0, 2))
@@ -129,7 +130,7 @@ def _check_positions(positions: Any, shape: tuple[int, int], options: SolverOpti
     return rows
 
 
-def _observations(
+def observations(
     images: Any, variances: Any, psfs: Any, good: Any = None, *, options: SolverOptions
 ) -> tuple[Observations, np.ndarray, np.ndarray, float]:
     """Return the usable frames, which those are, their variance scales, and their new unit of flux."""

@@ -10,6 +10,7 @@ import numpy.lib.recfunctions
 from numpy.typing import ArrayLike
 
 from .array_frames import Frames, calibrated_frames
+from .array_subtraction import subtract_arrays
 from .comparison.halves import agreement
 from .core.model.calibration import SKY, deal_halves
 from .core.model.fitted import FittedPiece
@@ -17,13 +18,17 @@ from .core.model.points import CURVE, TABLE
 from .core.operators import kernels
 from .core.runtime import refuse_forked
 from .core.start.coadds import coadd
+from .difference import Difference
 from .errors import InputError, NoUsableInputError
 from .models import ArrayModel, kept_model
 from .options import DEFAULTS, SolverOptions
+from .shown import Written
+from .template import Template
 from .verdict import Verdict, judge, psf_fwhm
 
 if TYPE_CHECKING:
     import astropy.table
+    from matplotlib.figure import Figure
 
     from .core.fit.solution import Solution
 
@@ -37,7 +42,7 @@ def _no_image() -> np.ndarray:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Restoration:
+class Restoration(Written):
     """The result of `restore`. Images cover the inputs' sky area, in flux per latent pixel."""
 
     latent: np.ndarray
@@ -107,6 +112,7 @@ class Restoration:
     """With ``halves=True``, the latents of two halves of the frames."""
 
     _model: ArrayModel | None = dataclasses.field(default=None, repr=False, compare=False)
+    _options: SolverOptions | None = dataclasses.field(default=None, repr=False, compare=False)
 
     @property
     def agreement(self) -> np.ndarray | None:
@@ -129,6 +135,67 @@ class Restoration:
         It is centred, and has unit sum.
         """
         return kept_model(self._model).psf(frame, x, y)
+
+    def subtract(
+        self,
+        image: Any,
+        variance: Any,
+        psf: ArrayLike,
+        good: ArrayLike | None = None,
+        *,
+        positions: ArrayLike | None = None,
+    ) -> Difference:
+        """Subtract the latent from a visit, old or new, and measure the points in it.
+
+        The visit's astrometry, flux scale, sky and PSF correction are fitted first, to the fixed latent.
+
+        Parameters
+        ----------
+        image, variance, psf, good
+            One frame, on the pixels of the others and as `restore` takes them.
+        positions
+            Rows of x and y at which a flux is wanted, whether or not anything is seen there.
+
+        Raises
+        ------
+        InputError
+            If the visit is sharper than the latent or does not show its sources, or if an argument cannot be
+            used.
+        """
+        template = Template.of(self, kept_model(self._options))
+        return subtract_arrays(template, image, variance, psf, good, positions)
+
+    def plot(self) -> "Figure":
+        """Show what `Cutout.plot` shows. The light curves are in the frames' order."""
+        from .comparison import figures
+
+        points = self.points.copy(copy_data=False)
+        points["id"] = np.arange(len(points))
+        return figures.result_picture(self, self._coadd_variance, points, {"": self._curve_table})
+
+    @property
+    def _coadd_variance(self) -> np.ndarray:
+        step = kept_model(self._options).factor
+        return self.variance[::step, ::step] * step**2
+
+    @property
+    def _curve_table(self) -> "astropy.table.Table":
+        table = _table(self.light_curves.ravel())
+        table.add_columns([*np.indices(self.light_curves.shape).reshape(2, -1)], [0, 0], ["id", "frame"])
+        table["flux"].unit = table["flux_err"].unit = self.unit
+        return table
+
+    def _hdus(self) -> list[Any]:
+        from .fits_output import image_hdu, result_hdus
+
+        tables = {"points": self.points, "light_curves": self._curve_table, "frames": _table(self.frames)}
+        hdus = result_hdus(self, kept_model(self._options), self._coadd_variance, tables)
+        hdus[0].header.update(IMM_ITER=self.iterations, IMM_CONV=bool(self.converged))
+        return [
+            *hdus,
+            image_hdu("REJECTED", self.rejected.view(np.uint8)),
+            image_hdu("OBJECTIVE", self.objective),
+        ]
 
 
 def restore(
@@ -368,6 +435,7 @@ def _restoration(
         latent_error=None if samples is None else result.error.astype(dtype) * unit,
         halves=(halves[0].astype(dtype) * unit, halves[1].astype(dtype) * unit) if halves else None,
         _model=ArrayModel(fitted, used, dtype(unit)),
+        _options=options,
     )
 
 

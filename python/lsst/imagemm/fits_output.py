@@ -21,11 +21,74 @@ def run_cards(
     band: str, options: SolverOptions, verdict: Verdict, inputs: astropy.table.Table
 ) -> dict[str, Any]:
     """Return the cards that describe a run, given its table of inputs."""
-    cards = {"FILTER": to_ascii(band), "CREATOR": f"ImageMM {__version__}"} | _time_cards(inputs)
-    cards |= {"IMM_METH": options.method, "IMM_FACT": options.factor, "IMM_OK": verdict.trusted}
-    return cards | {
-        f"IMM_WRN{n:X}": to_ascii(text) for n, text in enumerate(verdict.warnings[:_MOST_WARNINGS], 1)
-    }
+    return {"FILTER": to_ascii(band)} | _time_cards(inputs) | fit_cards(options) | verdict_cards(verdict)
+
+
+def fit_cards(options: SolverOptions) -> dict[str, Any]:
+    """Return the cards that say how a result was fitted."""
+    return {"IMM_METH": options.method, "IMM_FACT": options.factor}
+
+
+def verdict_cards(verdict: Verdict) -> dict[str, Any]:
+    """Return the cards that say who made a result, and whether it is to be trusted."""
+    warnings = enumerate(verdict.warnings[:_MOST_WARNINGS], 1)
+    cards = {"CREATOR": f"ImageMM {__version__}", "IMM_OK": verdict.trusted}
+    return cards | {f"IMM_WRN{n:X}": to_ascii(text) for n, text in warnings}
+
+
+def image_hdu(
+    name: str, pixels: Any, wcs: Any = None, unit: Any = None, power: int = 1, cards: Any = ()
+) -> fits.ImageHDU:
+    """Return an image as an extension, with an astropy WCS and a power of a unit if it has those."""
+    header = fits.Header() if wcs is None else wcs.to_header(relax=True)
+    if unit is not None:
+        header["BUNIT"] = unit_text(unit**power)
+    header.update(cards)
+    return fits.ImageHDU(pixels, header, name=name)
+
+
+def unit_text(unit: Any) -> str:
+    """Return a unit as FITS spells it, or else as astropy does."""
+    try:
+        return unit.to_string("fits")
+    except ValueError:
+        return to_ascii(unit.to_string())
+
+
+def result_hdus(
+    result: Any,
+    options: SolverOptions,
+    coadd_variance: np.ndarray,
+    tables: Mapping[str, Any],
+    wcss: Any = (None, None),
+) -> list[Any]:
+    """Return the file of a `Restoration` or a `Cutout`, given the WCSs of its latent and its coadd."""
+
+    def image(name: str, pixels: Any, power: int = 1) -> fits.ImageHDU:
+        return image_hdu(name, pixels, wcss[name.startswith("COADD")], result.unit, power)
+
+    latent = image("LATENT", result.latent)
+    latent.header.update(fit_cards(options) | verdict_cards(result.verdict) | {"IMM_SIGM": options.width})
+    hdus = [
+        fits.PrimaryHDU(latent.data, latent.header),
+        image("RESTORED", result.restored),
+        image("VARIANCE", result.variance, 2),
+        image("COADD", result.coadd),
+        image("COADD_VARIANCE", coadd_variance, 2),
+        *map(table_hdu, tables, tables.values()),
+    ]
+    if result.halves is not None:
+        hdus += map(image, ("FIRST_HALF", "SECOND_HALF"), result.halves)
+        hdus.append(image("AGREEMENT", result.agreement, 0))
+    hdus.append(image("SMOOTH", result.smooth))
+    if result.coadd_psf.size:
+        hdus.append(image_hdu("COADD_PSF", result.coadd_psf))
+    hdus += [
+        image(name.upper(), own)
+        for name in ("latent_error", "samples")
+        if (own := getattr(result, name)) is not None
+    ]
+    return hdus
 
 
 def to_ascii(text: str) -> str:

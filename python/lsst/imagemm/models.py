@@ -16,7 +16,9 @@ from .registration.tiling import Tiling
 def kept_model[T](model: T | None) -> T:
     """Return a result's model, or refuse if it has none."""
     if model is None:
-        raise InputError("This result has no model, because an earlier release or a program made it.")
+        raise InputError(
+            "This result has no model: it was read from a file, or an earlier release or a program made it."
+        )
     return model
 
 
@@ -73,6 +75,9 @@ class TileModel(NamedTuple):
     frames: np.ndarray
     """The number of each of its frames among the patch's inputs."""
 
+    pixels: np.ndarray | None = None
+    """Those frames within the tile's own part of the model's box, if they are kept. NaN has no data."""
+
 
 @dataclasses.dataclass(frozen=True)
 class PatchModel:
@@ -101,6 +106,19 @@ class PatchModel:
                 total[part.within(self.box)] += share * piece.frame(index)[part.within(tile.solved)]
                 shares[part.within(self.box)] += share
         return np.divide(total, shares, out=np.full_like(total, np.nan), where=shares > 0)
+
+    def difference(self, frame: int) -> np.ndarray:
+        """Return an input less its model with the points at their means, on the latent's flux scale."""
+        refuse_forked()
+        image = np.full(self.box.shape, np.nan, np.float32)
+        for number, (piece, index) in self._holding(frame).items():
+            if (pixels := self.tiles[number].pixels) is None:
+                raise InputError("This cutout is too large to keep its visits' pixels. Use subtract_visits.")
+            own, solved = self.tiling.tiles[number]
+            if (part := own.clipped(self.box)).area:
+                model = piece.at_means().frame(index)[part.within(solved)]
+                image[part.within(self.box)] = (pixels[index] - model) / piece.corrections.scales[index]
+        return image
 
     def psf(self, frame: int, x: float | None, y: float | None) -> np.ndarray:
         """Return its PSF at a place."""

@@ -123,16 +123,7 @@ def judge(
         )
     remarks = [doubt for frame in doubts for doubt in frame]
     warnings += [f"In {remarks.count(text)} of {count} frames, {text}" for text in dict.fromkeys(remarks)]
-    if (change := np.abs(calibration.psf.shape[:, :, 0]).max(initial=0)) > _LARGEST_PSF_CORRECTION:
-        warnings.append(
-            f"The stars ask for a PSF {change:.0%} or more off its model, which is about the most that can "
-            "be corrected. Give better PSFs."
-        )
-    if (mismatch := max(calibration.psf.mismatch, calibration.psf.error)) > _LARGEST_PSF_MISMATCH:
-        warnings.append(
-            f"Stars still differ from the corrected PSFs by {mismatch:.0%} of their peak, so features that "
-            "faint beside a bright source may be false. Give better PSFs."
-        )
+    warnings += psf_warnings(calibration.psf)
     if limited := len(calibration.at_limit):
         warnings.append(
             f"The shift or flux scale of {limited} of {count} frames reached its limit. Check their WCSs and "
@@ -157,6 +148,22 @@ def judge(
     if calibration.disputed:
         warnings.append("The frames do not show the same sources, and no majority decides. Check their WCSs.")
     return Verdict(tuple(warnings))
+
+
+def psf_warnings(correction: Any) -> list[str]:
+    """Return what speaks against a `PsfCorrection`."""
+    warnings = []
+    if (change := np.abs(correction.shape[:, :, 0]).max(initial=0)) > _LARGEST_PSF_CORRECTION:
+        warnings.append(
+            f"The stars ask for a PSF {change:.0%} or more off its model, which is about the most that can "
+            "be corrected. Give better PSFs."
+        )
+    if (mismatch := max(correction.mismatch, correction.error)) > _LARGEST_PSF_MISMATCH:
+        warnings.append(
+            f"Stars still differ from the corrected PSFs by {mismatch:.0%} of their peak, so features that "
+            "faint beside a bright source may be false. Give better PSFs."
+        )
+    return warnings
 
 
 def most_skipped(skipped: Sequence[str], used: int) -> list[str]:

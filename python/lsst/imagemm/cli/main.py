@@ -239,6 +239,43 @@ def run(
 
 
 @cli.command()
+@click.argument("result", type=click.Path(exists=True, path_type=Path))
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=_FILE)
+@_output
+@click.option("--sky-subtracted", is_flag=True, help="The sky of plain FITS frames is gone already.")
+@click.option("--band", help="The template's band to subtract, whatever the files say of their own.")
+@click.option(
+    "--point", "given", **_POSITION, multiple=True, help="Also measure the flux here. May be repeated."
+)
+@click.option("--cores", type=_POSITIVE, help="Cores to use. Unset: all.")
+@_flags(SolverOptions, "device")
+@_overwrite
+def subtract(
+    result: Path,
+    inputs: list[Path],
+    output: Path,
+    sky_subtracted: bool,
+    band: str | None,
+    given: list[tuple[float, float]],
+    cores: int | None,
+    device: str,
+    overwrite: bool,
+) -> None:
+    """Subtract RESULT, the folder of a run or a cutout's file, from exposures, and find what has changed."""
+    from .sources import find_sources
+
+    sources = find_sources(inputs, sky_subtracted)
+    require_images("imagemm subtract")
+    from ..engine.resources import available_cores
+    from .subtract import LIGHT_CURVES, PICTURE, Subtraction
+
+    job = Subtraction(result, given, band, device, cores or available_cores())
+    for path, verdict in job.write(sources, output, overwrite):
+        click.echo(f"{path}: {verdict}")
+    click.echo(f"The picture is {output / PICTURE}, and the light curves are in {output / LIGHT_CURVES}")
+
+
+@cli.command()
 @click.argument("repo")
 @click.option(
     "-i", "--input", "collections", required=True, help="Collections to search, separated by commas."

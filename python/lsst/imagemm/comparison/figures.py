@@ -12,6 +12,7 @@ from .halves import UNKNOWN, overlay
 
 _PANEL_PIXELS = 600
 CURVE_INCHES = 2.6
+MOST_CURVES = 6
 COLORMAP = matplotlib.colormaps["magma"].with_extremes(bad=UNKNOWN)
 OVERLAY = "both halves: white where they agree"
 _SUREST = 6
@@ -80,6 +81,15 @@ def side_by_side(
     return figure
 
 
+def result_picture(
+    result: Any, variance: np.ndarray, points: astropy.table.Table, curves: Mapping[str, astropy.table.Table]
+) -> Figure:
+    """Show a `Restoration` or a `Cutout`, given its coadd's variance and its one band's light curves."""
+    images = {name: getattr(result, name) for name in ("coadd", "latent", "restored")}
+    shown = notable(points, next(iter(curves.values())), MOST_CURVES)
+    return side_by_side(images, variance, result.halves, 3.6, shown, curves, result.latent_error)
+
+
 def photometry(catalog: astropy.table.Table) -> Figure:
     """Plot each image's magnitudes less the coadd's, against the coadd's."""
     figure = Figure((11, 4), layout="constrained")
@@ -102,7 +112,7 @@ def notable(points: astropy.table.Table, curves: astropy.table.Table, most: int)
     chosen = np.flatnonzero(is_named | points["variable"])
     own = (curves[curves["id"] == number] for number in points["id"][chosen])
     chi2 = [
-        np.sum(((curve["flux"].data - flux) / curve["flux_err"].data) ** 2)
+        np.nansum(((curve["flux"].data - flux) / curve["flux_err"].data) ** 2)
         for curve, flux in zip(own, points["flux"][chosen], strict=True)
     ]
     return points[chosen[np.lexsort((np.negative(chi2), ~is_named[chosen]))[:most]]]
@@ -117,11 +127,15 @@ def light_curves(
     for number, point in enumerate(points, 1):
         axes = figure.add_subplot(rows, 3 if rows > 1 else max(len(points), 2), number)
         curves = {band: table[table["id"] == point["id"]] for band, table in bands.items()}
-        dated = all(np.isfinite(np.ma.filled(curve["mjd"], np.nan)).all() for curve in curves.values())
+        dated = all(
+            "mjd" in curve.colnames and np.isfinite(np.ma.filled(curve["mjd"], np.nan)).all()
+            for curve in curves.values()
+        )
         for band, curve in curves.items():
             dates = curve["mjd"] if dated else np.arange(len(curve))
             axes.errorbar(dates, curve["flux"], curve["flux_err"], fmt=".", label=band)
-        axes.set(xlabel="MJD" if dated else "visit", ylabel=f"flux ({curve['flux'].unit})")
+        unit = curve["flux"].unit
+        axes.set(xlabel="MJD" if dated else "visit", ylabel="flux" if unit is None else f"flux ({unit})")
         axes.set_title(f"{point['id']}: x {point['x']:.1f}, y {point['y']:.1f}", size="medium")
         axes.locator_params("x", nbins=4)
         axes.ticklabel_format(axis="x", useOffset=False)

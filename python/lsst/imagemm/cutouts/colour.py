@@ -7,9 +7,13 @@ import astropy.table
 import numpy as np
 from astropy.io import fits
 
+from ..difference import Difference
+from ..engine.point_tables import SAME_POINT
+from ..errors import InputError
 from ..fits_output import to_ascii
+from ..shown import Shown
 from ..verdict import Verdict
-from .result import MOST_CURVES, Cutout, Shown
+from .result import Cutout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,14 +58,29 @@ class ColourCutout(Shown, Mapping[str, Cutout]):
         images = {
             name: {band: getattr(own, name) for band, own in self.items()} for name in ("coadd", "latent")
         }
-        notable = [figures.notable(own.points, own.light_curves, MOST_CURVES) for own in self.values()]
+        notable = [
+            figures.notable(own.points, own.light_curves, figures.MOST_CURVES) for own in self.values()
+        ]
         points = astropy.table.vstack(notable, metadata_conflicts="silent")
-        points = points[np.sort(np.unique(points["id"], return_index=True)[1])[:MOST_CURVES]]
-        variances, curves = (
-            {band: getattr(own, name) for band, own in self.items()}
-            for name in ("coadd_variance", "light_curves")
-        )
+        points = points[np.sort(np.unique(points["id"], return_index=True)[1])[: figures.MOST_CURVES]]
+        variances = {band: own.coadd_variance for band, own in self.items()}
+        curves = {band: _curves_at(points, own) for band, own in self.items()}
         return colour.side_by_side(images, variances, 5, points, curves)
+
+    def subtract(
+        self,
+        image: Any,
+        variance: Any,
+        psf: Any,
+        good: Any = None,
+        *,
+        band: str | None = None,
+        positions: Any = None,
+    ) -> Difference:
+        """Work like `Cutout.subtract`, in the visit's ``band``."""
+        if band not in self:
+            raise InputError(f"band must be the visit's, and one of {', '.join(self)}; not {band!r}.")
+        return self[str(band)].subtract(image, variance, psf, good, positions=positions)
 
     def _hdus(self) -> list[Any]:
         hdus: list[Any] = [
@@ -80,3 +99,14 @@ class ColourCutout(Shown, Mapping[str, Cutout]):
         lines = [repr(own).partition("\n")[0] for own in self.values()]
         lines += [f"Band {band} has no usable data, and is left out." for band in self.left_out]
         return "\n".join([*lines, str(self.verdict)])
+
+
+def _curves_at(points: astropy.table.Table, cutout: Cutout) -> astropy.table.Table:
+    """Return a band's light curves at some points' places, under their IDs. Bands fitted apart share none."""
+    own = cutout.points
+    parts = [cutout.light_curves[:0]]
+    for point in points:
+        near = own["id"][np.hypot(own["x"] - point["x"], own["y"] - point["y"]) < SAME_POINT]
+        parts.append(cutout.light_curves[np.isin(cutout.light_curves["id"], near[:1])])
+        parts[-1]["id"][:] = point["id"]
+    return astropy.table.vstack(parts)

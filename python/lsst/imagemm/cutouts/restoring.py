@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..engine.workers import Workers
 from ..errors import InputError, NoUsableInputError, is_io_failure
 from ..geometry import Box, Grid, pixel_sides
 from ..inputs.datasets import Datasets
-from ..inputs.fits_wcs import TangentPlane, tangent_plane
+from ..inputs.fits_wcs import HeaderWcs, parse_wcs, tangent_plane
 from ..inputs.selection import COADD_SETTINGS
 from ..limits import check_image_shape
 from ..options import SolverOptions
@@ -108,16 +108,7 @@ def restore_cutout(
         found = _find_bands(butler, finding.search_path(butler, collections), (ra, dec, size), names, own)
         exposures = {}
         for name, handles in found.items():
-            settings = _with_defaults(options, handles, set(() if own.visits is None else own.visits))
-            patch_options = PatchOptions.among(settings)
-            datasets = Datasets(
-                InputOptions.among(settings),
-                scratch_directory(patch_options.scratch_dir),
-                handles.exposures,
-                visit_summaries=handles.visit_summaries,
-                sky_corrections=handles.sky_corrections,
-                as_far_as_given=True,
-            )
+            datasets, patch_options = datasets_of(handles, options, own.visits)
             opened.enter_context(datasets)
             if own.max_visits is not None:
                 datasets.keep(_sharpest(datasets.exposures, own.max_visits, ra, dec))
@@ -127,7 +118,7 @@ def restore_cutout(
         check_image_shape((side * solver.factor,) * 2, "The cutout")
         header = tangent_plane(ra, dec, scale, (side + 1) / 2)
         field = own.star_field / scale * (solver.corrects_frames and solver.fits_points)
-        patch = _patch(TangentPlane(header), side, round(field), patch_options, options["positions"])
+        patch = _patch(HeaderWcs(parse_wcs(header)), side, round(field), patch_options, options["positions"])
         patch = dataclasses.replace(patch, absent=options["absent"])
         budget = None if patch_options.memory_budget is None else patch_options.memory_budget * MEGABYTE
         cores, counts = own.cores or min(available_cores(), _MOST_CORES), [*map(len, exposures.values())]
@@ -182,6 +173,23 @@ def _find_bands(
     return found
 
 
+def datasets_of(
+    found: finding.Found, options: dict[str, Any], named: Collection[int] | None
+) -> tuple[Datasets, PatchOptions]:
+    """Return some exposures and how to register them, given the caller's options and ``named`` visits."""
+    settings = _with_defaults(options, found, set(() if named is None else named))
+    patch_options = PatchOptions.among(settings)
+    datasets = Datasets(
+        InputOptions.among(settings),
+        scratch_directory(patch_options.scratch_dir),
+        found.exposures,
+        visit_summaries=found.visit_summaries,
+        sky_corrections=found.sky_corrections,
+        as_far_as_given=True,
+    )
+    return datasets, patch_options
+
+
 def _with_defaults(options: dict[str, Any], found: finding.Found, named: set[int]) -> dict[str, Any]:
     """Add the options that treat some exposures as their instrument's coadd does.
 
@@ -197,7 +205,7 @@ def _with_defaults(options: dict[str, Any], found: finding.Found, named: set[int
 
 
 def _patch(
-    wcs: TangentPlane, side: int, field: int, options: PatchOptions, points: list[tuple[float, float]]
+    wcs: HeaderWcs, side: int, field: int, options: PatchOptions, points: list[tuple[float, float]]
 ) -> Patch:
     """Return a cutout within its star field. A small one lies in the middle of nine tiles."""
     inner, tile = Box(0, 0, side, side), options.tile_size

@@ -1,12 +1,7 @@
 """A restored cutout: its arrays and tables, its picture and its file."""
 
-import abc
-import base64
 import dataclasses
-import html
-import io
-import os
-from pathlib import Path
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import astropy.table
@@ -16,47 +11,25 @@ import numpy as np
 from astropy.io import fits
 
 from .. import fits_output
+from ..array_subtraction import subtract_arrays
 from ..comparison.halves import agreement
+from ..difference import Difference
 from ..engine.patch import Patch, RestoredPatch
-from ..files import refuse_existing, replacing
+from ..engine.subtraction import AlignedSky, with_sky_positions
+from ..geometry import Box, Grid
+from ..inputs.fits_wcs import HeaderWcs
 from ..models import PatchModel, kept_model
 from ..options import SolverOptions
+from ..shown import Shown
+from ..template import Template, inherited_warnings
 from ..verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from lsst.daf.butler import Butler
+
 __all__ = ["Cutout"]
-
-MOST_CURVES = 6
-
-
-class Shown(abc.ABC):
-    """A result that has a picture for a notebook, and a file."""
-
-    @abc.abstractmethod
-    def plot(self) -> "Figure":
-        """Return the picture."""
-
-    @abc.abstractmethod
-    def _hdus(self) -> list[Any]: ...
-
-    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one FITS file, with an extension named for each image and table."""
-        if not overwrite:
-            refuse_existing([Path(path)], "Pass overwrite=True to replace it.")
-        with replacing(Path(path)) as partial:
-            fits.HDUList(self._hdus()).writeto(partial)
-
-    def _repr_png_(self) -> bytes:
-        png = io.BytesIO()
-        self.plot().savefig(png, format="png", dpi=100)
-        return png.getvalue()
-
-    def _repr_html_(self) -> str:
-        picture = f"data:image/png;base64,{base64.b64encode(self._repr_png_()).decode()}"
-        text = f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
-        return f'<img alt="The coadd beside the sharp images" src="{picture}">{text}'
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -170,6 +143,56 @@ class Cutout(Shown):
         """
         return kept_model(self._model).psf(frame, x, y)
 
+    def difference(self, frame: int) -> np.ndarray:
+        """Return the image in a row of ``visits`` less the latent as it sees it, on the latent's flux scale.
+
+        What is left is noise, flaws, and how the points differ from their means. It is NaN without data.
+
+        Raises
+        ------
+        InputError
+            If there is no such row, if its image was not used, or if the cutout was read from a file.
+        """
+        return kept_model(self._model).difference(frame)
+
+    def subtract(
+        self, image: Any, variance: Any, psf: Any, good: Any = None, *, positions: Any = None
+    ) -> Difference:
+        """Work like `Restoration.subtract`, on a visit that is on the coadd's pixels."""
+        difference = subtract_arrays(Template.of(self, self._options), image, variance, psf, good, positions)
+        return with_sky_positions(difference, self._grid, self.unit, self.coadd_wcs)
+
+    def subtract_visits(
+        self, butler: "Butler", *, collections: str | Sequence[str] | None = None, **options: Any
+    ) -> dict[tuple[int, int], Difference]:
+        """Subtract the latent from a Butler's detector images, and return each by its visit and detector.
+
+        Parameters
+        ----------
+        butler, collections
+            As for `restore_cutout`.
+        **options
+            Those of `restore_cutout` that choose and read the images. Without ``visits``, all are taken that
+            this cutout has not fitted. Fluxes are also measured at the ``positions``, given as RA and Dec.
+
+        Raises
+        ------
+        InputError
+            If no such image can be subtracted, or if an argument cannot be used. One among several that
+            cannot is named in a warning, and left out.
+        """
+        from .subtracting import subtract_visits
+
+        return subtract_visits(self, butler, collections, options)
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid(HeaderWcs(self.coadd_wcs), Box(0, 0, *self.coadd.shape[::-1]))
+
+    def _sky(self) -> AlignedSky:
+        scene = Template.of(self, self._options).scene()
+        return AlignedSky(scene, str(self.unit), inherited_warnings(self.verdict))
+
     @property
     def agreement(self) -> np.ndarray | None:
         """With ``halves=True``, the fainter half over the brighter; NaN where neither has light."""
@@ -183,47 +206,21 @@ class Cutout(Shown):
         """
         from ..comparison import figures
 
-        images = {"coadd": self.coadd, "latent": self.latent, "restored": self.restored}
-        shown = figures.notable(self.points, self.light_curves, MOST_CURVES)
-        curves = {self.band: self.light_curves}
-        return figures.side_by_side(
-            images, self.coadd_variance, self.halves, 3.6, shown, curves, self.latent_error
-        )
+        return figures.result_picture(self, self.coadd_variance, self.points, {self.band: self.light_curves})
 
     def _hdus(self) -> list[Any]:
-        def image(name: str, wcs: astropy.wcs.WCS, pixels: Any, power: int = 1) -> fits.ImageHDU:
-            header = wcs.to_header()
-            header["BUNIT"] = (self.unit**power).to_string("fits")
-            return fits.ImageHDU(pixels, header, name=name)
-
-        latent = image("LATENT", self.wcs, self.latent)
-        hdus = [
-            fits.PrimaryHDU(latent.data, latent.header),
-            image("RESTORED", self.wcs, self.restored),
-            image("VARIANCE", self.wcs, self.variance, 2),
-            image("COADD", self.coadd_wcs, self.coadd),
-            image("COADD_VARIANCE", self.coadd_wcs, self.coadd_variance, 2),
-            *(
-                fits_output.table_hdu(name, getattr(self, name))
-                for name in ("points", "light_curves", "visits")
-            ),
-        ]
-        if self.halves is not None:
-            hdus += map(image, ("FIRST_HALF", "SECOND_HALF"), [self.wcs] * 2, self.halves)
-            hdus.append(image("AGREEMENT", self.wcs, self.agreement, 0))
-        hdus += [image("SMOOTH", self.wcs, self.smooth), fits.ImageHDU(self.coadd_psf, name="COADD_PSF")]
-        if self.samples is not None:
-            hdus += (
-                image("LATENT_ERROR", self.wcs, self.latent_error),
-                image("SAMPLES", self.wcs, self.samples),
-            )
+        tables = {name: getattr(self, name) for name in ("points", "light_curves", "visits")}
+        wcss = self.wcs, self.coadd_wcs
+        hdus = fits_output.result_hdus(self, self._options, self.coadd_variance, tables, wcss)
         hdus[0].header.update(fits_output.run_cards(self.band, self._options, self.verdict, self.visits))
-        hdus[0].header["IMM_SIGM"] = self._options.width
         return hdus
 
     def __repr__(self) -> str:
-        (ra, dec), count = self.wcs.wcs.crval, len(set(self.visits["visit"][self.visits["used"]]))
+        ra, dec = np.degrees(self._grid.wcs.pixel_to_sky(*np.transpose([self._grid.box.center]))).ravel()
+        count = len(set(self.visits["visit"][self.visits["used"]]))
+        height, width = self.latent.shape
+        size = f"{width} pixels a side" if width == height else f"{width} x {height} pixels"
         return (
-            f"Cutout at RA {ra:.6f}, Dec {dec:+.6f} in band {self.band}: {len(self.latent)} pixels a side, "
+            f"Cutout at RA {ra % 360:.6f}, Dec {dec:+.6f} in band {self.band}: {size}, "
             f"{count} visits, {len(self.points)} points.\n{self.verdict}"
         )

@@ -41,7 +41,7 @@ def _depth(table: np.ndarray, box: Box) -> np.ndarray:
     return np.minimum.reduce([x - box.x0, box.x1 - x, y - box.y0, box.y1 - y])
 
 
-def _once_each(tiles: Sequence[TilePoints]) -> list[tuple[int, int]]:
+def once_each(tiles: Sequence[TilePoints]) -> list[tuple[int, int]]:
     """Return the tile and row of each point. Of two tiles' versions, the one deeper in its tile stays."""
     index = np.array([(n, row) for n, tile in enumerate(tiles) for row in range(len(tile.table))], int)
     if not len(index):
@@ -83,7 +83,7 @@ def point_tables(
     """Return the points of a patch's inner box and their light curves, given each input's visit and date."""
     chosen = [
         (tiles[n], row)
-        for n, row in _once_each(tiles)
+        for n, row in once_each(tiles)
         if _depth(tiles[n].table[row], grid.box) >= 0
         and _is_inside(tiles[n].table[row], inner, coadd, grid.box)
     ]

@@ -30,6 +30,9 @@ _CORRECTION_DEPTH = 1
 _COADD_PSF_WIDTHS = 12
 """The stored PSF of the coadd reaches so many of its widths, where the correction's rings fade out."""
 
+_KEPT_PIXELS = 2**26
+"""A cutout keeps its visits' pixels, for their differences, up to this number. They then take 270 MB."""
+
 _STAR_AREA = 4 * 384**2
 """The pixels, spread over the patch, in which stars are sought beside the corrections' own tiles."""
 
@@ -287,6 +290,21 @@ def _solved_tile(band: Band, number: int, given: Piece, solution: "Solution") ->
     psf = model.mean_psf(shares, *np.subtract(own.center, solved[:2]))
     reach = max(round(_COADD_PSF_WIDTHS * psf_width(psf)), 2 * CALIBRATION_RADIUS)
     psf = resized(psf, min(reach, len(psf) // 2))
-    return _SolvedTile(
-        number, TileModel(model, given.frames), _Coadd(image, variance, psf / psf.sum()), solution, []
-    )
+    kept = TileModel(model, given.frames, _kept_pixels(band, number, given, gains))
+    return _SolvedTile(number, kept, _Coadd(image, variance, psf / psf.sum()), solution, [])
+
+
+def _kept_pixels(band: Band, number: int, given: Piece, gains: np.ndarray) -> np.ndarray | None:
+    """Return `TileModel.pixels`, if only a small part of the patch is wanted."""
+    tiling = band.registration.frames.tiling
+    if tiling.wanted is None or tiling.wanted.area * len(band.registration.records) > _KEPT_PIXELS:
+        return None
+    own, solved = tiling.tiles[number]
+    part = own.clipped(tiling.wanted)
+    index = part.within(solved) if part.area else np.s_[:0, :0]
+    data = given.data
+    frames = [
+        np.where(data.weight(n)[index] > 0, data.image(n)[index] / gain, np.nan)
+        for n, gain in enumerate(gains)
+    ]
+    return np.array(frames, np.float32)

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import astropy.coordinates
 import astropy.io.fits
 import astropy.wcs
 import numpy as np
@@ -12,20 +13,26 @@ from ..errors import InputError
 from ..geometry import Pair
 
 
-class TangentPlane:
-    """The WCS of a header from `tangent_plane`."""
+class HeaderWcs:
+    """A `Wcs` that astropy evaluates."""
 
-    def __init__(self, header: Mapping[str, Any]) -> None:
-        self._wcs = parse_wcs(header)
+    def __init__(self, wcs: astropy.wcs.WCS) -> None:
+        self._wcs = wcs
+        # Most grids need no conversion, which takes far longer than the projection.
+        self._is_icrs = wcs.wcs.radesys == "ICRS" and wcs.wcs.ctype[0].startswith("RA")
 
     def pixel_to_sky(self, x: np.ndarray, y: np.ndarray) -> Pair:
         """Return right ascension and declination."""
-        ra, dec = np.radians(self._wcs.wcs_pix2world(x, y, 0))
+        if not self._is_icrs:
+            return astropy_to_sky(self._wcs, x, y)
+        ra, dec = np.radians(self._wcs.all_pix2world(x, y, 0))
         return ra, dec
 
     def sky_to_pixel(self, ra: np.ndarray, dec: np.ndarray) -> Pair:
         """Return x and y."""
-        x, y = self._wcs.wcs_world2pix(np.degrees(ra), np.degrees(dec), 0)
+        if not self._is_icrs:
+            return self._wcs.world_to_pixel(astropy.coordinates.SkyCoord(ra, dec, unit="rad"))
+        x, y = self._wcs.all_world2pix(np.degrees(ra), np.degrees(dec), 0, quiet=True)
         return x, y
 
 

@@ -311,9 +311,13 @@ class RegisteredFrames:
         x, y = 2 * np.subtract(self.tiling.tiles[tile].solved.center, patch.center) / patch.shape[::-1]
         return float(x), float(y)
 
-    def spread_tiles(self, first: list[int], area: int) -> list[int]:
+    def share(self, tile: int, number: int) -> float:
+        """Return the share of a tile's pixels that a frame has data for."""
+        return self._coverage[tile].get(number, 0) / self.tiling.tiles[tile].solved.area
+
+    def spread_tiles(self, first: list[int], area: int, among: list[int] | None = None) -> list[int]:
         """Add tiles to some, each farthest from the rest, until the new ones cover ``area`` pixels."""
-        filled = [tile for tile in range(len(self.tiling.tiles)) if self._coverage[tile]]
+        filled = among or [tile for tile in range(len(self.tiling.tiles)) if self._coverage[tile]]
         centers, chosen = np.array([self._center(tile) for tile in filled]), [filled.index(n) for n in first]
         for _ in range(min(round(area / self.tiling.tiles[0].own.area), len(filled) - len(first))):
             distances = np.linalg.norm(centers[:, None] - centers[chosen], axis=2).min(axis=1)

@@ -15,6 +15,8 @@ from ..timing import from_header, number
 
 type Cards = Mapping[str, Any]
 
+UNKNOWN_BAND = "unknown"
+
 _FILTERS = ("FILTER",), ("FILTER1", "FILTER2"), ("FILTNAM",), ("FILTNAME",), ("BAND",), ("FILT_ID",)
 _OPEN = re.compile(r"(?i)clear\d?[lsp]?|open\d?|air|none|empty|n/a")
 _PER_COUNT = "MAGZERO", "MAGZP", "PHOTZP", "ZEROPT", "ZEROPNT", "ZPT", "ZP", "ZPAB", "ZP_AB", "ABMAG"
@@ -39,7 +41,7 @@ def band(cards: Cards) -> str | None:
         if len(safe) > 32 or not safe or not name.isascii():
             safe = f"{safe[:25]}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
         return safe
-    return "unknown" if is_rubin_alert(cards) else None
+    return UNKNOWN_BAND if is_rubin_alert(cards) else None
 
 
 class Units(NamedTuple):
