@@ -23,7 +23,7 @@ def _exposure(pixels: np.ndarray, variance: np.ndarray, psf: np.ndarray) -> Any:
     return exposure
 
 
-def _stars(exposure: Any, avoided: np.ndarray) -> Any:
+def matching_stars(exposure: Any, avoided: np.ndarray) -> Any:
     """Detect and measure the sources that may match the PSFs: the stars that are no supernovae."""
     schema = table.SourceTable.makeMinimalSchema()
     for name in ("sky_source", "detect_isPrimary", "calib_psf_used"):
@@ -59,7 +59,7 @@ def forced_photometry(data: Exposures, places: np.ndarray, is_template: np.ndarr
         catalog.addNew().set(center, geom.Point2D(*place))
     for visit in np.flatnonzero(~is_template):
         science = _exposure(*(part[visit] for part in data[:3]))
-        stars = _stars(science, places)
+        stars = matching_stars(science, places)
         difference = AlardLuptonSubtractTask().run(_exposure(*planes), science, stars).difference
         for index, record in enumerate(catalog):
             algorithm.measure(record, difference)

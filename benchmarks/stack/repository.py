@@ -127,11 +127,13 @@ def make_repository(
     return butler
 
 
-def add_sky_map(butler: Butler, ra: float, dec: float, size: int, pixel_scale: float) -> None:
-    """Add a sky map whose one patch has ``size`` pixels a side, about a position in degrees."""
+def add_sky_map(
+    butler: Butler, ra: float, dec: float, size: int, pixel_scale: float, patches: int = 1
+) -> None:
+    """Add a sky map of ``size`` pixels and so many ``patches`` a side, about a position in degrees."""
     config = DiscreteSkyMap.ConfigClass()
     config.raList, config.decList, config.radiusList = [ra], [dec], [(size / 2 - 3) * pixel_scale / 3600]
     config.pixelScale, config.tractOverlap, config.projection = pixel_scale, 0.0, "TAN"
-    config.tractBuilder["legacy"].patchInnerDimensions = [size, size]
+    config.tractBuilder["legacy"].patchInnerDimensions = [size // patches] * 2
     config.tractBuilder["legacy"].patchBorder = 0
     DiscreteSkyMap(config).register(SKY_MAP, butler)

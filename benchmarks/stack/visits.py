@@ -124,20 +124,30 @@ class SimulatedField:
         ra, dec = self.wcs.pixel_to_world_values(stars["x"], stars["y"])
         return Stars(ra, dec, stars["flux"] * njy_per_count(ZERO_POINT))
 
-    def exposure(self, band: str, visit: int) -> Any:
-        """Draw one dithered and turned visit, with a sloping sky and a PSF that varies over the detector."""
+    def exposure(
+        self, band: str, visit: int, seeings: tuple[float, float] = (0.5, 0.95), more: Scene | None = None
+    ) -> Any:
+        """Draw one dithered and turned visit, with a sloping sky and a PSF that varies over the detector.
+
+        Its seeing lies in a range of arcseconds, and it may show ``more`` than the scene.
+        """
+        scene = (
+            self.scene()
+            if more is None
+            else Scene(np.concatenate([self.scene().components, more.components]))
+        )
         rng, side = np.random.default_rng([self.seed, visit]), self.side
         header = tan_header(side, 90.0 * rng.integers(4) + rng.uniform(-3, 3), PIXEL_SCALE / 0.2)
         header["CRPIX1"], header["CRPIX2"] = header["CRPIX1"] + rng.uniform(-25, 25, 2)
         # Both planes are tangent at one point, so one turn and one shift take each to the other.
         x, y = WCS(header).world_to_pixel(self.wcs.pixel_to_world([0, 1], [0, 0]))
         origin, turn = complex(x[0], y[0]), complex(x[1] - x[0], y[1] - y[0])
-        position = origin + turn * self.scene().photons(GAIN * rng.uniform(0.85, 1), rng)
+        position = origin + turn * scene.photons(GAIN * rng.uniform(0.85, 1), rng)
         # A photon takes the PSF of one of four corners, more likely a near one: the PSF is bilinear.
         corner = 2 * (rng.random(len(position)) < position.imag / side) + (
             rng.random(len(position)) < position.real / side
         )
-        seeing, shear = rng.uniform(0.5, 0.95), complex(*rng.normal(0, 0.03, 2))
+        seeing, shear = rng.uniform(*seeings), complex(*rng.normal(0, 0.03, 2))
         aberrations = rng.normal(0, 0.15, 8) + np.array([0.3, 0, 0, 0.3, 0, 0, 0, 0])
         for number in range(4):
             own = (

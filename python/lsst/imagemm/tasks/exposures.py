@@ -17,7 +17,7 @@ from .fields import field
 
 PATCH = ("skymap", "tract", "patch", "band")
 _VISIT = ("instrument", "visit")
-_DETECTOR = (*_VISIT, "detector")
+DETECTOR = (*_VISIT, "detector")
 
 
 LABEL, BANDS_LABEL = "imagemm", "imagemmBands"
@@ -45,7 +45,8 @@ def notes_of(metadata: Any, label: str, band: str) -> dict[str, Any]:
     return notes.get(band_notes(band), notes)
 
 
-def _deferred(doc: str, name: str, storage_class: str, dimensions: Sequence[str], minimum: int = 1) -> Any:
+def deferred(doc: str, name: str, storage_class: str, dimensions: Sequence[str], minimum: int = 1) -> Any:
+    """Return an input connection of several handles."""
     return connectionTypes.Input(
         doc=doc,
         name=name,
@@ -63,17 +64,17 @@ class ExposureConnections(
 ):
     """The exposures of a patch, and their calibrations."""
 
-    exposures = _deferred("Detector images that overlap the patch.", "calexp", "ExposureF", _DETECTOR)
-    warps = _deferred(
+    exposures = deferred("Detector images that overlap the patch.", "calexp", "ExposureF", DETECTOR)
+    warps = deferred(
         "Direct warps, in place of detector images.",
         "{coaddName}Coadd_directWarp",
         "ExposureF",
         (*_VISIT, *PATCH[:3]),
     )
-    visit_summaries = _deferred(
+    visit_summaries = deferred(
         "Final PSFs, WCSs and calibrations.", "finalVisitSummary", "ExposureCatalog", _VISIT, 0
     )
-    sky_corrections = _deferred("Backgrounds to subtract, in counts.", "skyCorr", "Background", _DETECTOR, 0)
+    sky_corrections = deferred("Backgrounds to subtract, in counts.", "skyCorr", "Background", DETECTOR, 0)
     selected_visits = connectionTypes.Input(
         doc="The visits chosen for the coadd.",
         name="{coaddName}CoaddVisits",
