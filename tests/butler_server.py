@@ -39,7 +39,8 @@ class Server:
         """Have faults for a while.
 
         Paths with the part ``refuse`` are refused, as for a token that has expired. The next ``fail``
-        requests for files get a 503. Every reply takes ``delay`` seconds longer.
+        requests for files get a 503, and the next ``drop`` break off after their headers. Every reply
+        takes ``delay`` seconds longer.
         """
         self._ask(f"/faults?{urllib.parse.urlencode(faults)}")
         try:
@@ -91,8 +92,8 @@ def main(repo, listener):
     app.get("/counts")(lambda: (dict(counts), counts.clear())[0])
 
     @app.get("/faults")
-    def set_faults(refuse: str = "nothing", fail: int = 0, delay: float = 0):
-        faults.update(refuse=refuse, fail=fail, delay=delay)
+    def set_faults(refuse: str = "nothing", fail: int = 0, drop: int = 0, delay: float = 0):
+        faults.update(refuse=refuse, fail=fail, drop=drop, delay=delay)
 
     @app.middleware("http")
     async def gate(request, call_next):
@@ -112,10 +113,13 @@ def main(repo, listener):
         response = await call_next(request)
         if path.startswith("/files") and request.method == "GET":
             counts.update(bytes=int(response.headers.get("content-length", 0)))
+            if faults["drop"]:
+                faults["drop"] -= 1
+                return Response(b"SIMPLE", response.status_code, response.headers)
         return response
 
     set_faults()
-    uvicorn.Server(uvicorn.Config(app, log_level="error", access_log=False)).run([listener])
+    uvicorn.Server(uvicorn.Config(app, log_level="critical", access_log=False)).run([listener])
 
 
 if __name__ == "__main__":

@@ -214,10 +214,11 @@ def remote(server, monkeypatch):
 
 
 @pytest.mark.oldest
-def test_a_busy_file_store_is_asked_again(server, remote):
+def test_a_file_store_that_is_busy_or_breaks_off_is_asked_again(server, remote):
     expected = remote().latent
-    with server.faulty(fail=2):
-        np.testing.assert_array_equal(remote().latent, expected)
+    for fault in ("fail", "drop"):
+        with server.faulty(**{fault: 2}):
+            np.testing.assert_array_equal(remote().latent, expected)
 
 
 def test_a_failing_file_store_is_named_without_its_signature(server, remote, monkeypatch, caplog):
@@ -226,6 +227,12 @@ def test_a_failing_file_store_is_named_without_its_signature(server, remote, mon
     with server.faulty(fail=1000), pytest.raises(OSError, match=r"could not be fetched.*503") as caught:
         remote()
     assert SIGNATURE not in "".join(traceback.format_exception(caught.value)) + caplog.text
+
+
+def test_replies_that_always_break_off_end_in_an_error(server, remote, monkeypatch):
+    monkeypatch.setattr("lsst.imagemm.inputs.mirror._PAUSES", (0, 0))
+    with server.faulty(drop=1000), pytest.raises(OSError, match="could not be fetched"):
+        remote()
 
 
 def test_remote_visits_are_fetched_together_in_few_requests(server, remote):

@@ -7,6 +7,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from lsst.imagemm import ImageMMConfig, ImageMMTask, restore_cutout
+from lsst.imagemm.inputs.environment import have_afw
 from lsst.imagemm.inputs.handles import read_patch_image
 
 from .helpers import (
@@ -344,3 +345,22 @@ def test_a_campaign_through_the_stacks_bps(stack_repo, true_stars, tmp_path):
     shell("bps", "submit", ROOT / "config/bps.yaml", *options, **place)
     latent = latent_of(stack_repo, "campaign", "ExposureF")
     assert_true_stars(latent.image, [np.subtract(star["tract_xy"], 90) for star in true_stars], true_stars)
+
+
+def test_a_repository_of_zip_files_gives_the_same_latent_and_a_damaged_one_fails(stack_repo, tmp_path):
+    run = [stack_repo, "stack.yaml" if have_afw() else "without_stack.yaml", INPUTS, 1, PATCH]
+    options = {"max_iter": 1, "use_visit_summary": []}
+    with run_task(*run, **options) as get:
+        expected = get("deepCoadd_latent").image.array
+    with open_butler(stack_repo, writeable=True) as butler:
+        refs = butler.query_datasets("calexp", INPUTS)
+        zipped = butler.retrieve_artifacts_zip(refs, tmp_path)
+        butler.pruneDatasets(refs, purge=True, unstore=True, disassociate=True)
+        butler.ingest_zip(zipped, transfer="direct")
+        assert "zip-path" in butler.getURI(refs[0]).fragment
+    with run_task(*run, **options) as get:
+        np.testing.assert_array_equal(get("deepCoadd_latent").image.array, expected)
+    zipped.write(zipped.read()[:1000], overwrite=True)
+    with pytest.raises(Exception, match="failed") as raised, run_task(*run, **options):
+        pass
+    assert "could not be read" in str(raised.value.__cause__)

@@ -24,7 +24,9 @@ def test_a_sound_run_warns_of_nothing(data, survey_repo, caplog):
     assert restore(*data).verdict.trusted
     with run_task(survey_repo) as get:
         assert get("imagemm_metadata")["imagemm"]["trusted"] and get("deepCoadd_latent").metadata["IMM_OK"]
-    assert not [r for r in caplog.records if r.levelno >= logging.WARNING and "imagemm" in r.name]
+    # Whichever test comes first is told that code is being compiled.
+    records = [record for record in caplog.records if record.module != "code_cache"]
+    assert not [r for r in records if r.levelno >= logging.WARNING and "imagemm" in r.name]
 
 
 def wrong_psfs(data):
@@ -53,6 +55,23 @@ def undersampled(data):
     return restore(np.random.default_rng(1).normal(size=(3, 40, 40)), 1.0, psfs)
 
 
+def one_bad_frame(data):
+    images = np.concatenate([data.images, data.images + np.float32(0.01)])
+    images[0] += np.random.default_rng(1).normal(0, 2 * np.sqrt(data.variances[0]))
+    return restore(images, *(np.concatenate([part, part]) for part in data[1:]), loss="l2")
+
+
+def mostly_empty(data):
+    data.good[:, :, 28:] = False
+    return restore(*data)
+
+
+def clipped_stamps(data):
+    middle = data.psfs.shape[-1] // 2
+    stamps = data.psfs[:, middle - 4 : middle + 5, middle - 4 : middle + 5]
+    return restore(data.images, data.variances, stamps, data.good)
+
+
 def two_skies(data):
     images = [data.images[0], np.rot90(data.images[1], 2)]
     return restore(images, 0.2, data.psfs[:2], [data.good[0], np.rot90(data.good[1], 2)])
@@ -67,6 +86,9 @@ def two_skies(data):
         (mostly_masked, "4 of 6 inputs were skipped. Mend the commonest cause: It has no usable pixels"),
         (lambda data: restore(*data, max_iter=1, tol=1e-9), "did not converge"),
         (undersampled, "3 of 3 frames are undersampled, with a FWHM down to 1.4"),
+        (one_bad_frame, "does not fit 1 of 12 frames"),
+        (mostly_empty, "of the result has no data"),
+        (clipped_stamps, "frames are too small"),
         (two_skies, "WCS"),
     ],
 )

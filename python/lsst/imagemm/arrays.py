@@ -24,7 +24,7 @@ from .models import ArrayModel, kept_model
 from .options import DEFAULTS, SolverOptions
 from .shown import Written
 from .template import Template
-from .verdict import Verdict, judge, psf_fwhm
+from .verdict import Verdict, judge, psf_edge, psf_fwhm
 
 if TYPE_CHECKING:
     import astropy.table
@@ -410,6 +410,8 @@ def _restoration(
         doubts=[],
         calibration=calibration,
         psf_offsets=[kernels.peak_offset(stamp) for stamp in given.data.psf.stamps],
+        psf_edges=[*map(psf_edge, given.data.psf.stamps)],
+        variance=result.variance,
     )
     if not verdict.trusted:
         _LOG.warning("%s%s", label, verdict)

@@ -25,6 +25,10 @@ class NoUsableInputError(InputError):
     """Every exposure was left out."""
 
 
+class UnreadableError(InputError):
+    """A file is damaged, or is stored in a way that cannot be read."""
+
+
 class RepositoryError(InputError):
     """The repository cannot be used, whatever is asked of it."""
 

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from .core.operators.kernels import extend_wings
+
 __all__ = ["Verdict"]
 
 CHI2_RANGE = 0.2, 3.0
@@ -20,6 +22,17 @@ _LARGEST_PSF_OFFSET = 0.3
 
 _LARGEST_BAND_OFFSET = 0.5
 """In pixels. Refraction and a survey's errors move a band by less."""
+
+_LARGEST_PSF_EDGE = 0.01
+"""As a share of the peak. A Moffat profile then has a twentieth of its light outside the stamp."""
+
+_WIDEST_PIXEL_RATIO = 1.8
+"""Cameras on the ground differ by less, as HSC's and DECam's do by 1.6. HST's and theirs differ by more."""
+
+_FEWEST_PIXELS = 100
+"""With so many, chance moves a frame's chi-squared per pixel by 0.14."""
+
+NO_DATA = "of the result has no data"
 
 _LARGEST_MOTTLING = 1.3
 _LARGEST_PSF_CORRECTION = 0.1
@@ -56,6 +69,20 @@ def psf_fwhm(stamp: np.ndarray) -> float:
     return float(2 * np.sqrt(np.log(2) / np.log(stamp[row, column] / beside)))
 
 
+def psf_edge(stamp: np.ndarray) -> float:
+    """Return the share of its peak at which a centred stamp ends, unless its wings can be continued."""
+
+    def edge(part: np.ndarray) -> float:
+        middles = part[len(part) // 2], part[:, part.shape[1] // 2]
+        # Stamps of several sizes are padded to one.
+        return (
+            max(float(np.mean(line[line != 0][[0, -1]])) if line.any() else 0 for line in middles)
+            / part.max()
+        )
+
+    return edge(stamp if edge(stamp) < _LARGEST_PSF_EDGE else extend_wings(stamp))
+
+
 def judge(
     *,
     tallies: np.ndarray,
@@ -64,7 +91,10 @@ def judge(
     fwhms: Sequence[float],
     doubts: Iterable[Sequence[str]],
     calibration: Any,
+    variance: np.ndarray,
     psf_offsets: Sequence[tuple[float, float]] = (),
+    psf_edges: Sequence[float] = (),
+    pixel_sides: Sequence[float] = (1.0,),
     has_zero_points: bool = True,
 ) -> Verdict:
     """Weigh up a fit.
@@ -78,34 +108,24 @@ def judge(
     skipped
         Why each input was left out that should have been used.
     fwhms
-        Of the PSFs of the frames that were used, in their own pixels.
+        Of the PSFs of the frames that were used, in their own pixels or in the grid's, whichever are wider.
     doubts
         What reading each of those frames left in doubt.
     calibration
         The frames' `Calibration`.
+    variance
+        The result's, which is infinite where it has no data.
     psf_offsets
         From the centre of each of those frames' PSF stamps to its peak.
+    psf_edges
+        `psf_edge` of each of those stamps.
+    pixel_sides
+        Of those frames' pixels, in any one unit.
     has_zero_points
         Whether the frames claim to be on one flux scale.
     """
-    (chi2, used, rejected), warnings, count = tallies.sum(axis=0), [], len(fwhms)
-    # The variances are those of sums, which a wide kernel makes far larger than a pixel's.
-    chi2 *= max(calibration.correlation / 2, 1) / max(used, 1)
-    if chi2 > CHI2_RANGE[1]:
-        warnings.append(
-            f"The model does not fit: chi2 per pixel is {chi2:.3g}, where about 1 is expected. Check the "
-            "PSFs, the variances and the sky, and mask saturated pixels; the chi2 of each frame shows which."
-        )
-    elif chi2 < CHI2_RANGE[0]:
-        warnings.append(
-            f"Chi2 per pixel is {chi2:.3g}, where about 1 is expected: the variances are too large, so faint "
-            "sources are lost and errors overstated. Check their units, or leave them out."
-        )
-    if rejected > MOST_REJECTED * (used + rejected):
-        warnings.append(
-            f"{rejected / (used + rejected):.0%} of the pixels were rejected as outliers. Check the WCSs, "
-            "PSFs and skies of the frames with the highest rejected_fraction."
-        )
+    count = len(fwhms)
+    warnings = _fit_warnings(tallies, calibration.correlation)
     if calibration.mottling > _LARGEST_MOTTLING:
         warnings.append(
             f"Blank sky differs between the frames {calibration.mottling:.2g} times as much as their noise "
@@ -113,6 +133,17 @@ def judge(
             "stripes, fringes, steps between amplifiers or a poor flat field."
         )
     warnings += most_skipped(skipped, count)
+    warnings += mostly_empty(variance)
+    if (ratio := max(pixel_sides) / min(pixel_sides)) > _WIDEST_PIXEL_RATIO:
+        warnings.append(
+            f"The frames' pixel scales differ by a factor of {ratio:.1f}. ImageMM cannot yet fit such frames "
+            "together, and may draw false moats and arcs. Restore each camera's frames apart."
+        )
+    if clipped := [edge for edge in psf_edges if edge > _LARGEST_PSF_EDGE]:
+        warnings.append(
+            f"The PSF stamps of {len(clipped)} of {count} frames are too small: they end at up to "
+            f"{max(clipped):.0%} of their peak. Stars may go unlisted, or be too faint. Give larger stamps."
+        )
     if unconverged[0]:
         where = "The fit" if unconverged[1] == 1 else f"{unconverged[0]} of {unconverged[1]} tiles"
         warnings.append(f"{where} did not converge. Raise max_iter, or look for frames that fit badly.")
@@ -148,6 +179,46 @@ def judge(
     if calibration.disputed:
         warnings.append("The frames do not show the same sources, and no majority decides. Check their WCSs.")
     return Verdict(tuple(warnings))
+
+
+def _fit_warnings(tallies: np.ndarray, correlation: float) -> list[str]:
+    """Return what speaks against the residuals of all frames, or of any one."""
+    # The variances are those of sums, which a wide kernel makes far larger than a pixel's.
+    scale = max(correlation / 2, 1)
+    total, used, rejected = tallies.sum(axis=0)
+    chi2 = scale * total / max(used, 1)
+    counted = tallies[tallies[:, 1] >= _FEWEST_PIXELS]
+    each = scale * counted[:, 0] / counted[:, 1]
+    warnings = []
+    if chi2 > CHI2_RANGE[1]:
+        warnings.append(
+            f"The model does not fit: chi2 per pixel is {chi2:.3g}, where about 1 is expected. Check the "
+            "PSFs, the variances and the sky, and mask saturated pixels; the chi2 of each frame shows which."
+        )
+    elif chi2 < CHI2_RANGE[0]:
+        warnings.append(
+            f"Chi2 per pixel is {chi2:.3g}, where about 1 is expected: the variances are too large, so faint "
+            "sources are lost and errors overstated. Check their units, or leave them out."
+        )
+    elif len(bad := each[each > CHI2_RANGE[1]]):
+        warnings.append(
+            f"The model does not fit {len(bad)} of {len(each)} frames: chi2 per pixel is up to "
+            f"{bad.max():.3g} there, where about 1 is expected. Check their PSFs and WCSs, or leave them "
+            "out; the chi2 of each frame shows which."
+        )
+    if rejected > MOST_REJECTED * (used + rejected):
+        warnings.append(
+            f"{rejected / (used + rejected):.0%} of the pixels were rejected as outliers. Check the WCSs, "
+            "PSFs and skies of the frames with the highest rejected_fraction."
+        )
+    return warnings
+
+
+def mostly_empty(variance: np.ndarray) -> list[str]:
+    """Return a warning if most of a result has no data."""
+    if (empty := np.isinf(variance).mean()) <= 0.5:
+        return []
+    return [f"{empty:.0%} {NO_DATA}. Check that the frames cover it, and that masks are zero on good pixels."]
 
 
 def psf_warnings(correction: Any) -> list[str]:

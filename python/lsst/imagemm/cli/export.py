@@ -25,7 +25,7 @@ from ..limits import check_image_shape
 from ..options import SolverOptions
 from ..progress import with_progress
 from ..tasks.exposures import latest_label, notes_of
-from ..verdict import Verdict, most_skipped
+from ..verdict import NO_DATA, Verdict, most_skipped, mostly_empty
 from .ingest import Ingested
 from .job import (
     COADD_PSF,
@@ -69,6 +69,10 @@ def _export(
         for ref in _patches(butler, IMAGES["latent"], band)
     ]
     warnings = [line[2:] for report in reports for line in report["verdict"].splitlines()[1:]]
+    if len(reports) > 1:
+        # A corner's patch may be nearly empty, in a result that is not.
+        warnings = [warning for warning in warnings if NO_DATA not in warning]
+        warnings += mostly_empty(_joined(butler, "coadd", band, 1)[0].variance)
     # The task never saw the files that could not be ingested.
     if failures := [entry.failure for entry in ingested if entry.failure and not entry.is_copy]:
         warnings = most_skipped(failures, len(ingested) - len(failures)) + warnings

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from .. import mask_planes
 from ..detector import Exposure
-from ..errors import InputError, NotSelectedError, is_io_failure, without_queries
+from ..errors import InputError, NotSelectedError, UnreadableError, is_io_failure, without_queries
 from ..geometry import Grid
 from ..limits import check_frame_count
 from ..options import SolverOptions
@@ -33,6 +33,8 @@ class InputRecord:
     reason: str = ""
     is_routine: bool = False
     """Whether it was skipped for a reason that is no fault of its own."""
+
+    is_unreadable: bool = False
 
     @property
     def name(self) -> str:
@@ -128,6 +130,7 @@ class Registration:
                 raise OSError(f"Reading {record.name} failed: {message}") from error
             record.reason = message if isinstance(error, InputError) else f"It cannot be read: {message}"
             record.is_routine = isinstance(error, NotSelectedError)
+            record.is_unreadable = isinstance(error, UnreadableError) or not isinstance(error, InputError)
         else:
             del detector  # Its pixels may be large.
             yield resample

@@ -194,13 +194,14 @@ def _result(
     registration = band.registration
     frames, records, exposures = registration.frames, registration.records, registration.exposures
     report.convergence(solution)
-    verdict = report.verdict(records, frames, solution, band.calibration, solver)
+    verdict = report.verdict(records, frames, solution, band.calibration, solver, patch.inner)
     table = visit_table(registration, solution, band.calibration)
     visits, dates = np.array(table["visit"]), np.array(table["mjd"])
     points, light_curves = point_tables(
         solution.points, patch.grid, patch.inner, coadd, visits, dates, patch.first_id, frames.unit
     )
     report.metadata["points"], report.metadata["variable_points"] = len(points), int(points["variable"].sum())
+    report.copied_dates(table)
     if len(points):
         report.dates(table, patch.absent)
     return RestoredPatch(

@@ -9,7 +9,8 @@ import astropy.table
 import numpy as np
 
 from ..core.model.calibration import ALIKE, DISTORTION_COLUMNS, SCALE, Calibration, deal_halves
-from ..errors import NoUsableInputError
+from ..errors import NoUsableInputError, UnreadableError
+from ..geometry import Box
 from ..named_points import Spans, is_absent
 from ..options import SolverOptions
 from ..registration.register import RegisteredFrames
@@ -59,6 +60,11 @@ class Report:
                 self.log.log(logging.INFO if record.is_routine else logging.WARNING, "%s", record)
         used = sum(record.used for record in records)
         self.metadata["inputs_used"], self.metadata["inputs_skipped"] = used, len(records) - used
+        if not used and (unread := [record for record in records if record.is_unreadable]):
+            raise UnreadableError(
+                f"None of {len(records)} inputs is usable, and {len(unread)} could not be read. "
+                + " ".join(map(str, unread[:5]))
+            )
         if not used:
             raise NoUsableInputError(
                 f"None of {len(records)} inputs is usable. " + " ".join(map(str, records[:5]))
@@ -83,6 +89,20 @@ class Report:
                 self.log.warning(
                     "Warning: no visit is from a date when named point %d is absent.", number + 1
                 )
+
+    def copied_dates(self, visits: astropy.table.Table) -> None:
+        """Warn of visits that overlap in time, as they do when one header was copied to them all."""
+        used = visits[visits["used"] & np.isfinite(visits["mjd"])]
+        used = used[np.unique(used["visit"], return_index=True)[1]]
+        used.sort("mjd")
+        gaps = 86400 * np.diff(used["mjd"])
+        overlaps = gaps < np.fmax(np.array(used["exposure_time"][1:]) / 2, 1e-3)
+        if count := np.count_nonzero(np.r_[overlaps, False] | np.r_[False, overlaps]):
+            self.log.warning(
+                "Warning: %d of %d visits have the same date as another. If it was copied, the light curves' "
+                "dates and the proper motions are wrong. A list of frames can give each its own date.",
+                *(count, len(used)),
+            )
 
     def calibration(self, records: list[InputRecord], calibration: Calibration, unit: str) -> None:
         """Mark the inputs that calibration refused, and log gross flux scales and the PSF correction."""
@@ -157,8 +177,9 @@ class Report:
         solution: PatchSolution,
         calibration: Calibration,
         options: SolverOptions,
+        inner: Box,
     ) -> Verdict:
-        """Judge the result, and record the verdict."""
+        """Judge the result, of which ``inner`` is the part that counts, and record the verdict."""
         used = [frames.frames[number] for number, record in enumerate(records) if record.used]
         mixed = any(frame.corrected for frame in used)
         verdict = judge(
@@ -168,10 +189,13 @@ class Report:
                 len(solution.converged),
             ),
             skipped=[record.reason for record in records if not (record.used or record.is_routine)],
-            fwhms=[frame.fwhm for frame in used],
+            fwhms=[frame.fwhm * min(frame.pixel_side, 1) for frame in used],
             doubts=[frame.doubts + (_UNCORRECTED,) * (mixed and not frame.corrected) for frame in used],
             calibration=calibration,
             psf_offsets=[frame.psf_offset for frame in used],
+            psf_edges=[frame.psf_edge for frame in used],
+            pixel_sides=[frame.pixel_side for frame in used],
+            variance=solution.coadd_variance[inner.within(frames.tiling.patch)],
             has_zero_points=frames.unit == NJY,
         )
         self.metadata["trusted"], self.metadata["verdict"] = verdict.trusted, str(verdict)

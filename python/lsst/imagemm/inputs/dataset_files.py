@@ -2,13 +2,19 @@
 
 import concurrent.futures
 import contextlib
+import shutil
+import tempfile
+import urllib.parse
+import zipfile
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from pathlib import PurePosixPath
+from typing import IO, Any, NamedTuple, Self
 
 from ..core import collector
-from .mirror import Mirror
+from .mirror import Mirror, with_retries
 
 _THREADS = 8
+_IN_ZIP = "zip-path="
 
 
 class DatasetFile(NamedTuple):
@@ -16,6 +22,8 @@ class DatasetFile(NamedTuple):
 
     path: str
     mirror: Mirror | None = None
+    unzipped: IO[bytes] | None = None
+    """The temporary file at ``path``, which is deleted with this object."""
 
     def fetch(self, part: tuple[slice, slice]) -> None:
         """Make some rows and columns of an image readable."""
@@ -34,9 +42,22 @@ def _uri(handle: Any) -> Any:
     return handle.butler.getURIs(handle.ref).primaryURI if hasattr(handle, "butler") else None
 
 
+def _unzipped(uri: Any, member: str, directory: str | None) -> DatasetFile:
+    """Copy a dataset out of the zip file that ``ingest_zip`` left it in."""
+    suffix = "".join(PurePosixPath(member).suffixes[-2:])
+    copy = tempfile.NamedTemporaryFile(suffix=suffix, dir=directory)  # noqa: SIM115
+    with uri.open("rb") as file, zipfile.ZipFile(file) as archive, archive.open(member) as dataset:
+        shutil.copyfileobj(dataset, copy)
+    copy.flush()
+    return DatasetFile(copy.name, unzipped=copy)
+
+
 def _opened(handle: Any, uri: Any, directory: str | None) -> DatasetFile | None:
     if uri is None:
         return None
+    if (fragment := urllib.parse.unquote(uri.fragment)).startswith(_IN_ZIP):
+        member = fragment.removeprefix(_IN_ZIP)
+        return with_retries(lambda: _unzipped(uri, member, directory))
     if uri.isLocal:
         # The readers report a file that cannot be opened as a damaged one, which would be skipped.
         with open(uri.ospath, "rb"):

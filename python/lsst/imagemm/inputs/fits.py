@@ -13,7 +13,7 @@ import astropy.io.fits
 import numpy as np
 from astropy.utils.exceptions import AstropyUserWarning
 
-from ..errors import InputError, is_io_failure
+from ..errors import InputError, UnreadableError, is_io_failure
 from ..limits import check_image_shape
 from ..mask_planes import TO_AFW
 
@@ -52,11 +52,11 @@ def open_fits(path: Source) -> Iterator[astropy.io.fits.HDUList]:
     except InputError:
         raise
     except FileNotFoundError as error:
-        raise InputError(f"{path} does not exist.") from error
+        raise UnreadableError(f"{path} does not exist.") from error
     except (OSError, EOFError, ValueError, TypeError, LookupError, AstropyUserWarning, zlib.error) as error:
         if is_io_failure(error):
             raise
-        raise InputError(f"{path} is truncated, damaged or not FITS: {error}") from error
+        raise UnreadableError(f"{path} is truncated, damaged or not FITS: {error}") from error
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..detector import Detector, Pixels
-from ..errors import InputError
+from ..errors import InputError, UnreadableError
 from ..geometry import Box, Grid
 from ..patch_options import SUMMARY_PARTS
 from . import afw_objects, gzip_tiles
@@ -24,7 +24,7 @@ _TREE_CLASSES: set[type] = set()
 
 def _needed(file: DatasetFile | None) -> DatasetFile:
     if file is None:
-        raise InputError("Without afw, only a dataset that is stored as one file can be read.")
+        raise UnreadableError("Without afw, only a dataset that is stored as one file can be read.")
     return file
 
 

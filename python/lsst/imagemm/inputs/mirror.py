@@ -11,13 +11,14 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
-from ..errors import TransferError, without_queries
+from ..errors import TransferError, causes, without_queries
 
 _RECORD, _CARD = 2880, 80
 _BLOCK = 2**15
@@ -28,6 +29,15 @@ _LARGEST_REQUEST = 2**26
 _REQUESTS_AT_ONCE = 6
 _TIMEOUTS = 60.0, 1500.0
 """Seconds to connect and to read, as lsst.resources has them."""
+
+_PAUSES = 0.0, 0.5, 2.0, 8.0
+"""Seconds before each new request for a reply that broke off."""
+
+_BROKEN_REPLIES = {
+    *("ChunkedEncodingError", "ClientPayloadError", "ConnectionResetError", "IncompleteRead"),
+    *("IncompleteReadError", "ReadTimeoutError", "ResponseStreamingError", "_CutShortError"),
+}
+"""How requests, aiohttp, botocore and their helpers report one, by name, since few of them are installed."""
 
 _PLANES = "IMAGE", "MASK", "VARIANCE"
 _BYTES = {"A": 1, "B": 1, "L": 1, "I": 2, "J": 4, "E": 4, "K": 8, "D": 8}
@@ -44,6 +54,23 @@ def _quieten(record: logging.LogRecord) -> bool:
 
 for _name in ("urllib3.connectionpool", "urllib3.util.retry"):
     logging.getLogger(_name).addFilter(_quieten)
+
+
+class _CutShortError(OSError):
+    """A reply had fewer bytes than were asked for."""
+
+
+def with_retries[T](fetch: Callable[[], T]) -> T:
+    """Fetch again if a reply breaks off. lsst.resources retries only until the headers have come."""
+    for pause in _PAUSES:
+        try:
+            return fetch()
+        except Exception as error:
+            kinds = {type(cause).__name__ for cause in causes(error)}
+            if not kinds & _BROKEN_REPLIES or "MaxRetryError" in kinds:
+                raise
+        time.sleep(pause)
+    return fetch()
 
 
 class _Hdu(NamedTuple):
@@ -184,21 +211,26 @@ class Mirror:
 
     def _download(self, run: list[int]) -> tuple[int, bytes, int]:
         """Return the offset of some bytes that include a run, those bytes, and the file's size."""
-        (start, stop), uri = run, self._uri
         try:
-            if uri.scheme in ("http", "https"):
-                start, data, size = _http_range(uri, start, int(min(stop, self._size)))
-            else:
-                size = uri.size() if self._size == math.inf else int(self._size)
-                with uri.open("rb") as file:
-                    file.seek(start)
-                    data = file.read(min(stop, size) - start)
-            if start > run[0] or start + len(data) < min(stop, size) or self._size not in (math.inf, size):
-                raise OSError("the reply was cut short, or the file has changed")
+            return with_retries(lambda: self._read(*run))
         except Exception as error:  # Each scheme's library has its own errors.
             status = getattr(error, "status_code", None)
-            raise TransferError(f"{uri.basename()} could not be fetched: {error}", status) from None
-        return start, data, size
+            raise TransferError(f"{self._uri.basename()} could not be fetched: {error}", status) from None
+
+    def _read(self, start: int, stop: int) -> tuple[int, bytes, int]:
+        uri, first = self._uri, start
+        if uri.scheme in ("http", "https"):
+            first, data, size = _http_range(uri, start, int(min(stop, self._size)))
+        else:
+            size = uri.size() if self._size == math.inf else int(self._size)
+            with uri.open("rb") as file:
+                file.seek(start)
+                data = file.read(min(stop, size) - start)
+        if self._size not in (math.inf, size):
+            raise OSError("the file has changed")
+        if first > start or first + len(data) < min(stop, size):
+            raise (OSError if uri.isLocal else _CutShortError)("the reply was cut short")
+        return first, data, size
 
 
 def _http_range(uri: Any, start: int, stop: int) -> tuple[int, bytes, int]:

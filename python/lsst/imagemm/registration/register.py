@@ -24,7 +24,7 @@ from ..mask_planes import TO_AFW
 from ..options import SolverOptions
 from ..patch_options import PatchOptions
 from ..units import NJY
-from ..verdict import psf_fwhm
+from ..verdict import psf_edge, psf_fwhm
 from .placement import Footprint, Lattice, Placement, Spot, needed_box, psf_spots, refraction
 from .psf_slopes import Sample, local_plane, variation
 from .scratch import Scratch
@@ -67,8 +67,11 @@ class Frame:
     corrected: bool = False
     """Whether an aperture correction was applied."""
 
-    is_to_scale: bool = True
-    """Whether its pixels are about the size of the patch's."""
+    pixel_side: float = 1.0
+    """Of its pixels, in the patch's."""
+
+    psf_edge: float = 0.0
+    """As the function of that name gives it."""
 
     aperture_names: tuple[str, ...] = ()
     mjd: float = np.nan
@@ -77,6 +80,11 @@ class Frame:
 
     psf_offset: tuple[float, float] = (0.0, 0.0)
     """Of its PSF's peak from the stamp's centre, in x and y."""
+
+    @property
+    def is_to_scale(self) -> bool:
+        """Whether its pixels are about the size of the patch's."""
+        return abs(self.pixel_side**-2 - 1) < 0.2
 
 
 class _Drawn(NamedTuple):
@@ -150,10 +158,10 @@ class RegisteredFrames:
             placements, box = wanted, needed_box(wanted, detector.box)
         image, weight, saturated, has_data = yield self._loading(detector, box)
         aperture = detector.aperture if self._options.apply_aperture_corrections else None
-        drawn, failures, fwhms = [], [], []
+        drawn, failures, stamps = [], [], []
 
         def sample(spot: Spot) -> Sample:
-            fwhms.append(psf_fwhm(stamp := kernels.normalize(psf(spot.x, spot.y))))
+            stamps.append(stamp := kernels.normalize(psf(spot.x, spot.y)))
             return Sample(spot.place, warp_stamp(stamp, spot.jacobian, self._options.lanczos_order))
 
         for placement in placements:
@@ -172,11 +180,12 @@ class RegisteredFrames:
             raise InputError(f"Its PSF cannot be evaluated: {failures[0]}")
         if again is None:
             frame = self.frames[number] = Frame(
-                fwhm=min(fwhms, default=np.inf),
+                fwhm=min(map(psf_fwhm, stamps), default=np.inf),
                 unit=detector.unit,
                 doubts=detector.doubts,
                 corrected=aperture is not None,
-                is_to_scale=bool(abs(np.nanmedian(placements[0].nodes[..., 2]) - 1) < 0.2),
+                pixel_side=float(np.nanmedian(placements[0].nodes[..., 2]) ** -0.5),
+                psf_edge=psf_edge(stamps[0]) if stamps else 0.0,
                 aperture_names=() if aperture is None else aperture.names,
                 footprint=Footprint.of(detector, self._grid),
                 refraction=refraction(self._grid, detector.zenith),

@@ -6,7 +6,7 @@ from typing import Any
 import astropy.io.fits
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, UnreadableError
 
 type Record = dict[str, Any]
 type Reader[T] = Callable[["Archive", list[list[Record]]], T]
@@ -22,7 +22,7 @@ class Archive:
             if "ARCHIVE_INDEX" in (hdu.header.get("EXTTYPE"), hdu.name):
                 self._tables, self._index = hdus[position:], records(hdu.data)
                 return
-        raise InputError(
+        raise UnreadableError(
             "It has no ARCHIVE_INDEX table, where afw keeps the WCS and PSF; it may be truncated."
         )
 
@@ -36,7 +36,7 @@ class Archive:
         if (name := entries[0]["name"]) not in readers:
             raise InputError(f"A {kind} of class {name} is not supported without afw.")
         if max(row["cat_archive"] for row in entries) >= len(self._tables):
-            raise InputError(f"It is truncated: the table with its {kind} is missing.")
+            raise UnreadableError(f"It is truncated: the table with its {kind} is missing.")
         catalogs = [
             records(self._tables[row["cat_archive"]].data, row["row0"], row["nrows"])
             if row["cat_archive"] > 0
