@@ -31,7 +31,7 @@ FIELDS = (
 )
 """Those of `ImageMMConfig`."""
 
-_RECIPE = 11
+_RECIPE = 12
 """Raised when the same inputs and settings give another result, so that an older one is not taken for it."""
 
 

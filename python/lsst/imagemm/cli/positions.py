@@ -40,7 +40,7 @@ def read_positions(path: Path) -> list[Row]:
     """Read a CSV file, or a FITS, ECSV, VOTable or Parquet table."""
     with path.open("rb") as file:
         is_rich = file.read(8).startswith(_BINARY_STARTS)
-    columns, lines = (
+    columns, lines, decimal_marks = (
         _read_rich(path) if is_rich else text_tables.read_lines(path, _ALIASES["ra"] + _ALIASES["both"])
     )
     sources = {
@@ -66,14 +66,14 @@ def read_positions(path: Path) -> list[Row]:
             raise InputError(f"the {missing[0]} is missing.")
         numbers = {key: coordinate(key, values[key]) for key in ("ra", "dec")}
         if "size" in values:
-            numbers["size"] = text_tables.to_number("size", values["size"])
+            numbers["size"] = text_tables.to_number("size", values["size"], decimal_marks)
         return {key: values[key] for key in values.keys() - {"both"}} | numbers
 
     kind = "row" if is_rich else "line"
     return [Row(f"{path.name}, {kind} {number}", functools.partial(read, cells)) for number, cells in lines]
 
 
-def _read_rich(path: Path) -> tuple[list[str], list[text_tables.Line]]:
+def _read_rich(path: Path) -> text_tables.Lines:
     import astropy.table
     import numpy as np
 
@@ -87,4 +87,5 @@ def _read_rich(path: Path) -> tuple[list[str], list[text_tables.Line]]:
     except Exception as error:  # Each format's reader fails in its own way.
         raise InputError(f"{path} cannot be read as a table of positions: {error}") from error
     rows = ([" " if cell is np.ma.masked else str(cell) for cell in row] for row in table.iterrows())
-    return columns, [(number, [cell.strip() for cell in row]) for number, row in enumerate(rows, 1)]
+    lines = [(number, [cell.strip() for cell in row]) for number, row in enumerate(rows, 1)]
+    return text_tables.Lines(columns, lines)

@@ -1,5 +1,6 @@
 """FITS world coordinate systems as astropy evaluates them."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..geometry import Pair
+
+_SIP_CARD = re.compile(r"[AB]P?_(ORDER|DMAX|\d+_\d+)")
 
 
 class HeaderWcs:
@@ -43,6 +46,11 @@ def tangent_plane(ra: float, dec: float, arcseconds: float, center: float = 1.0)
     return header | {"CD1_1": -arcseconds / 3600, "CD2_2": arcseconds / 3600}
 
 
+def has_stray_sip(header: Mapping[str, Any]) -> bool:
+    """Return whether a header has SIP cards that its projection does not ask for, as resampling leaves."""
+    return "A_ORDER" in header and "-SIP" not in str(header.get("CTYPE1", "")).upper()
+
+
 def parse_wcs(header: Mapping[str, Any], hdus: Any = None) -> astropy.wcs.WCS:
     """Return a header's celestial WCS. Lookup tables need the file's HDUs."""
     # Told the number of axes, astropy fails on a distortion that is given both as SIP and as PV.
@@ -50,9 +58,13 @@ def parse_wcs(header: Mapping[str, Any], hdus: Any = None) -> astropy.wcs.WCS:
         max(header.get("NAXIS", 2), header.get("WCSAXES", 2)) > 2 or "CTYPE3" in header or "CRPIX3" in header
     )
     try:
+        cards = astropy.io.fits.Header(header)
+        # Astropy would apply them.
+        for key in {*filter(_SIP_CARD.fullmatch, cards)} if has_stray_sip(cards) else ():
+            del cards[key]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", astropy.wcs.FITSFixedWarning)
-            wcs = astropy.wcs.WCS(astropy.io.fits.Header(header), hdus, naxis=2 if is_cube else None)
+            wcs = astropy.wcs.WCS(cards, hdus, naxis=2 if is_cube else None)
     except (ValueError, KeyError, MemoryError) as error:
         raise InputError(
             f"The WCS in its header is invalid: {str(error).strip().splitlines()[-1]}"

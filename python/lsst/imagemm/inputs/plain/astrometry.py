@@ -1,6 +1,7 @@
 """A frame's WCS as astropy evaluates it, in a form that a ``VisitImage`` can store."""
 
 import contextlib
+import logging
 import warnings
 from typing import Any
 
@@ -11,7 +12,9 @@ from ...core.operators.lanczos import warp
 from ...geometry import Box, Pair
 from ..ast_wcs import AstWcs
 from ..fits import FitsName, open_fits
-from ..fits_wcs import astropy_to_sky, parse_wcs
+from ..fits_wcs import astropy_to_sky, has_stray_sip, parse_wcs
+
+_LOG = logging.getLogger(__name__)
 
 _RESAMPLED = 0.02
 """In pixels: a distortion that no polynomial follows this closely is taken out of the pixels."""
@@ -27,6 +30,11 @@ def read_wcs(file: FitsName, header: Any, box: Box) -> tuple[AstWcs, astropy.wcs
     with open_fits(file.path) if has_tables else contextlib.nullcontext() as hdus, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         true = parse_wcs(header, hdus)
+    if has_stray_sip(header) and not str(header.get("CTYPE1")).endswith(("TPV", "TNX", "ZPX")):
+        _LOG.warning(
+            "%s: its SIP cards are ignored, since its CTYPE does not end in -SIP. Add that if they apply.",
+            file.path.name,
+        )
     wcs = AstWcs.like(true, box)
     return wcs, true if wcs.offset_from(true, box) > _RESAMPLED else None
 

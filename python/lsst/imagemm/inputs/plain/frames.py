@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.model.noise_map import noise_map
 from ...core.start.readout import remove_readout_pattern
-from ...detector import Detector, Pixels, Psf, constant
+from ...detector import Detector, Pixels, Psf, Timing, constant
 from ...errors import InputError
 from ...estimation import flaws, noise, psf, sky
 from ...geometry import Box, pixel_areas, pixel_sides
@@ -19,10 +19,17 @@ from .psf_files import read_psf
 
 _LOG = logging.getLogger(__name__)
 
+_TAI_LESS_UTC = 40 / 86400
+"""In days, at most."""
+
 _FEWEST_STARS = 3
 _FEW_STARS = (
     "the PSF was measured from only one or two sources, which may be the target itself, or no stars. "
     "Name a psf file, or use a larger frame."
+)
+_MOSTLY_MASKED = (
+    "the mask rejects most of the pixels that have data. A mask must be zero on good pixels: if yours is 1 "
+    "there, give it as the weight."
 )
 
 
@@ -36,7 +43,7 @@ def read_frame(
     pixels, header, primary = row.image.read("image")
     name, header_cards = row.image.path.name, {**primary, **header}
     with np.errstate(over="ignore"):
-        image = np.require(pixels, np.float32, ["C", "W"])
+        image = np.require(cards.linearised(pixels, header_cards), np.float32, ["C", "W"])
     if cards.names_mosaic(header_cards) or flaws.is_mosaic(image):
         raise InputError(
             "It is a Bayer mosaic, with pixels of three colours. Split it into a frame for each colour."
@@ -47,8 +54,9 @@ def read_frame(
         for key, projection in (("CTYPE1", "RA---TAN"), ("CTYPE2", "DEC--TAN")):
             header.setdefault(key, projection)
     wcs, true_wcs = astrometry.read_wcs(row.image, header, whole)
-    if (band := row.band or cards.band(header_cards)) is None:
-        raise InputError("It has no band: the list gives none, and its header has no FILTER.")
+    if (band := row.band or cards.band(header_cards)) == cards.UNKNOWN_BAND:
+        _LOG.warning("%s names no filter, and is fitted in the band %r.", name, band)
+    when = _timing(name, row, header_cards)
     own = row.image.companions()
     mask, bits = planes.read_mask(row, own, header_cards, image)
     stated = planes.read_noise_plane(row, own, image.shape)
@@ -58,6 +66,7 @@ def read_frame(
         if stated[1] == "weight" and ((stated[0] == 1) | missing).all():
             _LOG.info("%s: its weights are only 0 and 1, and are taken as a mask.", name)
             stated = None
+    is_mostly_masked = [*bits] == ["BAD"] and np.count_nonzero(mask[~missing]) > (~missing).sum() / 2
     level = flaws.saturation_level(image, pixels.dtype.kind == "u" and pixels.dtype.itemsize == 2)
     saturated = image >= min(
         level, max(timing.number(header_cards, "SATURATE", "SATLEVEL") or 0, 0) or np.inf
@@ -66,7 +75,10 @@ def read_frame(
         mask[flags] |= 1 << bits.setdefault(plane, min(set(range(63)) - set(bits.values())))
     bad = Pixels.with_bits(image, image, mask, bits).select(DEFAULT_BAD)
     if bad.all():
-        raise InputError("None of its pixels is usable: all are masked or not finite, or lack variance.")
+        raise InputError(
+            "None of its pixels is usable: all are masked or not finite, or lack variance."
+            + " A mask must be zero on good pixels." * bool(is_mostly_masked)
+        )
     variance = _remove_sky(name, image, bad, stated, header_cards, 0.0 if sky_subtracted else row.fitted_sky)
     pixel_area = pixel_sides(wcs, *whole.center).prod()
     if (psf_file := row.psf or own.get("psf")) is None:
@@ -97,11 +109,23 @@ def read_frame(
         psf=model,
         to_njy=(lambda x, y: scale * pixel_areas(wcs, x, y)) if is_per_area else constant(scale),
         unit=unit,
-        timing=timing.from_header(header_cards),
-        zenith=zenith.from_cards(header_cards, wcs, whole),
-        doubts=(_FEW_STARS,) * (stars < _FEWEST_STARS),
+        timing=when,
+        zenith=zenith.from_cards(header_cards, wcs, whole, when.mjd),
+        doubts=(_FEW_STARS,) * (stars < _FEWEST_STARS) + (_MOSTLY_MASKED,) * bool(is_mostly_masked),
     )
     return detector, band
+
+
+def _timing(name: str, row: ListedExposure, header: cards.Cards) -> Timing:
+    """Return the header's timing, with the list's date in place of its own."""
+    own = timing.from_header(header)
+    if row.date is None:
+        if timing.time_scale(header) is None:
+            _LOG.warning("%s: its date is not used, since TIMESYS = %r is unknown.", name, header["TIMESYS"])
+        return own
+    # A list may name only the night, which says less than the header's time in that night.
+    is_only_a_day = abs(row.date - round(row.date)) < _TAI_LESS_UTC and abs(own.mjd - row.date - 0.5) < 1.5
+    return own if is_only_a_day else own._replace(mjd=row.date)
 
 
 def _remove_sky(

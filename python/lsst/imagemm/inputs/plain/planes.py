@@ -9,7 +9,7 @@ from ...errors import InputError
 from ...estimation import flaws
 from ...mask_planes import OF_SOME_INPUT, is_coadd
 from ..fits import FitsName, mask_bits, role_of
-from .cards import Cards
+from .cards import Cards, linearised
 from .exposure_list import ListedExposure
 
 _LOG = logging.getLogger(__name__)
@@ -19,7 +19,8 @@ def _read(file: FitsName, role: str, shape: tuple[int, ...]) -> tuple[np.ndarray
     plane, header, _ = file.read(role)
     if plane.shape != shape:
         raise InputError(f"Its {role}, {file}, has shape {plane.shape}, but the image has {shape}.")
-    return plane, header
+    # An image's own scale, in the primary header, is not its other planes'.
+    return plane if role == "mask" else linearised(plane, header), header
 
 
 def read_mask(
