@@ -27,11 +27,14 @@ OF_IMAGES = [
     for name in (
         *(
             "afw_files",
+            "alerts",
             "archive_files",
             "awkward_files",
             "campaigns",
             "command_line",
             "compression",
+            "headers",
+            "interruptions",
             "invariance",
         ),
         *("plain_frames", "point_tables", "real_fields", "task"),

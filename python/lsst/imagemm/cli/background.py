@@ -31,6 +31,10 @@ def alongside[T](work: Callable[[], T], meanwhile: Callable[[], Any]) -> T:
         raise OSError(
             "The process that read the inputs ended early; it may have run out of memory."
         ) from None
+    except SystemExit:
+        # The signal that ends this process may not have reached the other.
+        process.terminate()
+        raise
     finally:
         receiver.close()
         process.join()

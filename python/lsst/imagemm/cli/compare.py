@@ -12,7 +12,7 @@ from lsst.pipe.base import Pipeline
 
 from ..comparison import colour, figures, report
 from ..errors import InputError
-from ..files import refuse_existing, replacing
+from ..files import refuse_existing, remove_leftovers, replacing
 from ..inputs import handles
 from ..tasks.exposures import ExposureConfig, ExposureConnections, latest_label, notes_of
 from .execution import execute, open_butler
@@ -44,6 +44,7 @@ def compare(
         execute(butler, pipeline, collections, run, where, 1)
         butler.registry.refresh()
         directory.mkdir(parents=True, exist_ok=True)
+        remove_leftovers(directory)
         results = butler.clone(collections=[run, *collections])
         patches: dict[Any, list[Any]] = {}
         for data_id in paths:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..cutouts.request import checked_square
 from ..errors import DivergenceError, InputError, RepositoryError, is_io_failure
-from ..files import refuse_existing, replacing
+from ..files import refuse_existing, remove_leftovers, replacing
 from ..verdict import Verdict
 from .positions import Row
 
@@ -27,6 +27,7 @@ def make_cutouts(
 ) -> Iterator[tuple[Path, Verdict]]:
     """Yield each file as it is written. Failures are logged, and counted in an error at the end."""
     butler, failures, taken = None, 0, set()
+    remove_leftovers(directory)
     for row in rows:
         try:
             request = {**defaults, **row.read()}

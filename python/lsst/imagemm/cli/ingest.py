@@ -2,7 +2,6 @@
 
 import logging
 import re
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from lsst.resources import ResourcePath
 
 from ..detector import Timing
 from ..errors import InputError, is_io_failure
+from ..files import workshop
 from ..geometry import Box, Wcs, pixel_sides, unit_vectors
 from ..inputs import lsst_images, patch_grid, timing
 from ..inputs.ast_wcs import AstWcs
@@ -42,13 +42,6 @@ class Ingested(NamedTuple):
     """Why it could not be ingested; its visit and detector are then -1."""
 
     is_copy: bool = False
-
-
-def open_repository(root: str) -> Butler:
-    """Open a repository for writing, making it first if need be."""
-    if not ResourcePath(root, forceDirectory=True).join("butler.yaml").exists():
-        Butler.makeRepo(root)
-    return Butler.from_config(root, writeable=True)
 
 
 def ingest(
@@ -150,8 +143,8 @@ def _put(
             with precompressed(image):
                 butler.put(image, ref)
         else:
-            with tempfile.TemporaryDirectory(dir=staging, prefix=".") as directory:
-                path = Path(directory, "calexp.fits").resolve()
+            with workshop(staging) as directory:
+                path = (directory / "calexp.fits").resolve()
                 with precompressed(image, only_mask=True):
                     image.write(str(path), compression_options=dict.fromkeys(("image", "variance", "mask")))
                 butler.ingest(FileDataset(path.as_uri(), ref), transfer="move")

@@ -1,5 +1,6 @@
 """Reading each kind of INPUT as a ``VisitImage``."""
 
+import tempfile
 from pathlib import Path
 
 from lsst.images import VisitImage
@@ -8,6 +9,8 @@ from lsst.images.serialization import read_archive
 from ..errors import InputError, is_io_failure
 from ..inputs import lsst_images
 from ..inputs.afw_files.exposure import read_exposure, read_identity
+from ..inputs.alerts import Alert
+from ..inputs.fits import FitsName
 from ..inputs.plain.exposure_list import ListedExposure
 from ..inputs.plain.frames import read_frame
 from .sources import INSTRUMENT, numbered
@@ -22,6 +25,16 @@ def load_frame(
     visit = numbered(chip.first.image.path, chip.first.image.extension)
     return lsst_images.to_visit_image(
         detector, instrument=INSTRUMENT, visit=visit, detector=chip.detector, band=band
+    )
+
+
+def load_alert(alert: Alert) -> VisitImage:
+    """Read the stamp of an alert's visit."""
+    with tempfile.TemporaryDirectory() as directory:
+        (path := Path(directory, f"{alert.id:d}.fits")).write_bytes(alert.stamp)
+        detector, band = read_frame(ListedExposure(FitsName(path), band=alert.band, date=alert.mjd), True)
+    return lsst_images.to_visit_image(
+        detector, instrument=INSTRUMENT, visit=alert.visit, detector=alert.detector, band=band
     )
 
 

@@ -7,6 +7,7 @@ import gc
 import logging
 import os
 import platform
+import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -153,8 +154,9 @@ def _show_progress() -> None:
 def cli() -> None:
     """Fit one sharp sky to many exposures.
 
-    An INPUT is a VisitImage file, an afw calexp, or a CSV list of plain FITS frames with the columns
-    image, variance or weight, mask, psf, zeropoint and band. Set IMAGEMM_DEBUG=1 to see tracebacks.
+    An INPUT is a FITS image, a VisitImage file, an afw calexp, a file of Rubin's alerts, or a CSV list of
+    FITS images with the columns image, variance or weight, mask, psf, zeropoint, band and date. Set
+    IMAGEMM_DEBUG=1 to see tracebacks.
     """
 
 
@@ -175,12 +177,14 @@ def ingest(
     """Put exposures into the Butler repository REPO, making it and a patch grid if need be."""
     from .sources import find_sources
 
-    request, sources = _grid_request(grid), find_sources(inputs, sky_subtracted)
+    request = _grid_request(grid)
+    sources = find_sources(inputs, sky_subtracted, request)
     require_images("imagemm ingest")
     _show_progress()
     from . import ingest as steps
+    from .repository import open_repository
 
-    with steps.open_repository(repo) as butler:
+    with open_repository(repo) as butler:
         steps.ingest(butler, sources, collection, skymap, request, overwrite)
     click.echo(f"The exposures are in the collection {collection} of {repo}")
 
@@ -221,7 +225,7 @@ def run(
     settings |= {"write_models": True} if models else {}
     settings = ({"write_samples": True} if settings.get("samples") else {}) | settings
     check_settings(settings)
-    job = Job(find_sources(inputs, sky_subtracted), request, settings, output, together)
+    job = Job(find_sources(inputs, sky_subtracted, request), request, settings, output, together)
     if not overwrite:
         job.refuse_overwriting()
     require_images("imagemm run")
@@ -425,6 +429,8 @@ def main() -> None:
     gc.set_threshold(_COLLECT_AFTER, 10, 1000)
     atexit.register(gc.freeze)
     _keep_freed_memory()
+    # By default a batch system's signal ends the process at once, and unfinished files stay behind.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # TensorFlow then looks for a Keras that is not installed, and does not import the one that is.
     os.environ.setdefault("TF_USE_LEGACY_KERAS", "1")
     logging.basicConfig(format="%(message)s", level=logging.WARNING)

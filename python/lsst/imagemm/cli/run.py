@@ -11,14 +11,15 @@ from lsst.daf.butler import CollectionType
 from lsst.pipe.base import Pipeline
 
 from ..errors import InputError
-from ..files import resource_dir
+from ..files import remove_leftovers, resource_dir
 from ..tasks.exposures import BANDS_LABEL, LABEL
 from ..tasks.imagemm import ImageMMConfig
 from ..verdict import Verdict
 from .background import alongside
 from .execution import execute
-from .ingest import Ingested, ingest, open_repository
+from .ingest import Ingested, ingest
 from .job import IMAGES, Job
+from .repository import discard_if_empty, open_repository
 
 RESULTS = "imagemm/results"
 
@@ -51,6 +52,8 @@ def run(job: Job, cores: int) -> dict[str, tuple[Path, Verdict]]:
     (inputs_key, run_key), directory = job.keys, job.directory
     inputs, results = f"imagemm/inputs/{inputs_key}", f"imagemm/runs/{run_key}"
     directory.mkdir(parents=True, exist_ok=True)
+    remove_leftovers(directory)
+    discard_if_empty(directory / "repo")
 
     def fill() -> list[Ingested]:
         with open_repository(str(directory / "repo")) as butler:

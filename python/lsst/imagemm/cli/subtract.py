@@ -20,7 +20,7 @@ from ..difference import Difference
 from ..engine.subtraction import places_on, subtract_exposure, with_sky_positions
 from ..engine.workers import Workers
 from ..errors import InputError, is_io_failure
-from ..files import refuse_existing, replacing
+from ..files import refuse_existing, remove_leftovers, replacing
 from ..fits_output import table_hdu, to_ascii
 from ..inputs import lsst_images
 from ..inputs.plain.cards import UNKNOWN_BAND
@@ -115,6 +115,7 @@ class Subtraction:
         """Yield each difference as it is written. Failures are logged, and counted in an error at the end."""
         names = _names(sources)
         _check_outputs(names, directory, overwrite)
+        remove_leftovers(directory)
         visits = {}
         panels: dict[str, differences.Panels] = {}
         for name, source in zip(names, sources, strict=True):
