@@ -1,6 +1,6 @@
 description: >-
   The stack's detection, deblending and measurement on ImageMM's restored image, and its detection on the
-  latent. Needs the Science Pipelines, and results that are stored as ExposureF.
+  latent. Needs the Science Pipelines, and results at factor 1 that are stored as ExposureF.
 tasks:
   detectRestored:
     class: lsst.pipe.tasks.multiBand.DetectCoaddSourcesTask
@@ -9,7 +9,7 @@ tasks:
       connections.outputCoaddName: restored
       file: $IMAGEMM_DIR/config/detect.py
   mergeRestored:
-    class: lsst.pipe.tasks.mergeDetections.MergeDetectionsTask
+    class: lsst.imagemm.tasks.detection.MergeRestoredTask
     config:
       connections.inputCoaddName: restored
       connections.outputCoaddName: restored

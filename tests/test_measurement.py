@@ -1,16 +1,27 @@
 """ImageMM's images in the hands of the stack's own tasks and types."""
 
+import sys
+
 import numpy as np
 import pytest
-from lsst.pipe.base import InMemoryDatasetHandle
+from lsst.pipe.base import InMemoryDatasetHandle, Pipeline
 
 from benchmarks.common import simulate
 from benchmarks.real_data import tan_header
-from lsst.imagemm import ImageMMConfig, ImageMMTask
+from lsst.imagemm import ImageMMConfig, ImageMMTask, InputError
 from lsst.imagemm.inputs.afw_files.exposure import read_exposure
 from lsst.imagemm.inputs.afw_objects import from_exposure
 
-from .helpers import ROOT, needs_afw, needs_images, open_butler, pipetask_command, run_task, shell
+from .helpers import (
+    ROOT,
+    needs_afw,
+    needs_images,
+    open_butler,
+    pip_environment,
+    pipetask_command,
+    run_task,
+    shell,
+)
 from .repositories import rename
 from .test_stack_repository import INPUTS, PATCH
 
@@ -36,28 +47,36 @@ def test_a_cell_coadd_records_its_inputs_and_their_edges(survey, survey_repo):
 
 
 @needs_afw
-@needs_images
-@pytest.mark.parametrize("factor", [1, 2])
-@pytest.mark.parametrize("source", ["ingest", "skyMap"])
-def test_a_cell_coadd_converts_to_the_stacks_types(survey_repo, stack_repo, source, factor):
-    from lsst.geom import Point2D
-
-    run = [survey_repo] if source == "ingest" else [stack_repo, "stack.yaml", INPUTS, 1, PATCH]
-    with run_task(*run, output_format="CellCoadd", factor=factor, max_iter=1) as get:
-        coadd = get("deepCoadd_restored")
-    exposure, place = coadd.to_legacy(), Point2D(110.0 * factor, 100.0 * factor)
-    np.testing.assert_array_equal(exposure.image.array, coadd.image.array)
-    theirs, ours = exposure.wcs.pixelToSky(place), coadd.sky_projection.pixel_to_sky(x=place.x, y=place.y)
-    assert (theirs.getRa().asDegrees(), theirs.getDec().asDegrees()) == pytest.approx(
-        (ours.ra.deg, ours.dec.deg), abs=1e-9
+def test_a_cell_coadd_converts_to_the_stacks_types(stack_repo):
+    programs, environment = pip_environment()
+    # Only the oldest lsst.images works with so old an afw.
+    packages = (
+        programs.parent / "oldest",
+        programs.parent / "lib/python{}.{}/site-packages".format(*sys.version_info),
     )
-    assert exposure.psf.computeShape(place).getTraceRadius() == pytest.approx([1, 1.1][factor - 1], rel=0.01)
-    for afw_name, name in (("SAT", "SATURATED"), ("CLIPPED", "CLIPPED"), ("SENSOR_EDGE", "SENSOR_EDGE")):
-        flags = exposure.mask.array & exposure.mask.getPlaneBitMask(afw_name) != 0
-        np.testing.assert_array_equal(flags, coadd.mask.get(name))
-    assert "SATURATED" not in exposure.mask.getMaskPlaneDict()
-    stitched = coadd.to_legacy_cell_coadd().stitch()
-    np.testing.assert_array_equal(stitched.image.array, coadd.image.array)
+    if not packages[1].is_dir():
+        pytest.skip("the pip environment's compiled packages are for another Python than this stack's")
+    options = "-d", PATCH, "-c", "imagemm:factor=2", "-c", "imagemm:max_iter=1"
+    environment = environment | {"PYTHONPATH": str(packages[0])}
+    shell(*pipetask_command(stack_repo, "without_stack.yaml", INPUTS, "plain", *options), env=environment)
+    (path,) = stack_repo.glob("plain/deepCoadd_restored/**/*.fits")
+    shell(sys.executable, ROOT / "tests/legacy_types.py", path, 2, *packages)
+
+
+@needs_afw
+def test_measuring_finer_pixels_is_refused_with_the_remedy(stack_repo):
+    with run_task(
+        stack_repo, "stack.yaml", INPUTS, 1, PATCH, factor=2, max_iter=1, use_visit_summary=[]
+    ) as get:
+        restored = get("deepCoadd_restored")
+    tasks = Pipeline.from_uri(ROOT / "pipelines/measure.yaml").to_graph().tasks
+    detect, merge = tasks["detectRestored"], tasks["mergeRestored"]
+    from lsst.afw.table import IdFactory, SourceCatalog
+
+    found = detect.task_class(config=detect.config).run(restored, IdFactory.makeSimple(), 1).outputSources
+    found.writeFits(path := str(stack_repo / "found.fits"))
+    with pytest.raises(InputError, match=r"factor 2.*Restore with factor=1"):
+        merge.task_class(config=merge.config, schema=found.schema).run({"i": SourceCatalog.readFits(path)})
 
 
 @needs_afw
