@@ -10,6 +10,7 @@ import pytest
 import scipy.ndimage
 import sep
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 from lsst.daf.butler import Butler
 from lsst.images.serialization import read_archive
@@ -19,6 +20,8 @@ from benchmarks.real_data import epoch_rows, legacy_rows, tan_header, write_list
 from lsst.imagemm import ImageMMConfig, InputError
 from lsst.imagemm.cli.job import FIELDS
 from lsst.imagemm.comparison.measures import half_light_radius
+from lsst.imagemm.comparison.report import _verdict
+from lsst.imagemm.verdict import Verdict
 
 from .helpers import gaussian_stamp, imagemm, measure, shell
 
@@ -252,6 +255,16 @@ def test_the_report_blinks_in_a_browser(compared, tmp_path):
         browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "page.html").as_uri()
     ).stdout
     assert re.search("<title>(.*)</title>", dom)[1] == "9|coadd,latent,restored|coadd|latent"
+
+
+def test_the_report_begins_with_the_verdict_and_has_no_empty_section(compared):
+    page = (compared / "report_0_0_i.html").read_text()
+    assert page.index("The result passed every check.") < page.index("<img")
+    assert "<h2>Two halves" in page and "<h2>Colour" not in page and "<h2>Errors" not in page
+    for mjd in Table.read(compared / "latent_i.fits", "INPUTS")["mjd"]:
+        assert f"<td>{mjd:.6f}</td>" in page
+    warned = _verdict({"verdict": str(Verdict(("A <b> is text.",)))})
+    assert "Do not trust" in warned and "<li>A &lt;b&gt; is text.</li>" in warned
 
 
 def test_two_halves_agree_on_the_stars(compared, survey):

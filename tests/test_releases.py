@@ -8,11 +8,12 @@ import sys
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from lsst.daf.butler import Butler
 
 from benchmarks import releases
 from benchmarks.real_data import tan_header, write_list
-from lsst.imagemm import InputError
+from lsst.imagemm import InputError, read_result
 
 from .helpers import ENVIRONMENT, imagemm, moffat, needs_images, run_task, shell
 
@@ -115,7 +116,15 @@ def test_what_the_release_stored_opens_whole(release, tmp_path, request):
             np.testing.assert_array_equal(stored[f"deepCoadd_{name}"][0].variance.array, hdus[1].data)
     imagemm("compare", out / "repo", "-o", tmp_path / "report")
     has_points = request.node.callspec.params["release"] != RELEASES[0]
-    assert ("No points were fitted" in (tmp_path / "report/report_0_0_r.html").read_text()) != has_points
+    assert ("variable points" in (tmp_path / "report/report_0_0_r.html").read_text()) == has_points
+    template = read_result(out)
+    np.testing.assert_array_equal(template.latent, stored["deepCoadd_latent"][0].image.array)
+    assert len(template.points) == has_points and template.plot().axes
+    image += 300 * moffat((48, 48), 36, 12, 4)
+    fits.writeto(tmp_path / "new.fits", image, fits.Header({**tan_header(48), "MAGZERO": 31.4}))
+    imagemm("subtract", out, tmp_path / "new.fits", "-o", tmp_path / "differences")
+    points = Table.read(tmp_path / "differences/points_new.fits")
+    assert list(points["flux"][points["new"]]) == pytest.approx([300], rel=0.1)
     if has_points:
         assert stored["deepCoadd_latent_points"][0]["flux"][0] == pytest.approx(1e4, rel=0.02)
         assert len(stored["deepCoadd_latent_light_curves"][0]) == 3

@@ -50,20 +50,35 @@ def _plot(name: str, figure: Figure) -> str:
     return _tag(png, name)
 
 
+def _cell(column: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    return f"{value:.6f}" if column == "mjd" else f"{value:.4g}"
+
+
 def _table(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
     def line(tag: str, cells: Iterable[Any]) -> str:
-        texts = (
-            ("" if np.isnan(cell) else f"{cell:.4g}") if isinstance(cell, float) else str(cell)
-            for cell in cells
-        )
+        texts = map(_cell, header, cells)
         return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
 
-    return "<table>" + line("th", header) + "".join(line("td", row) for row in rows) + "</table>"
+    lines = line("th", header) + "".join(line("td", row) for row in rows)
+    return f'<div class="wide"><table>{lines}</table></div>'
+
+
+def _verdict(task: Mapping[str, Any]) -> str:
+    if "verdict" not in task:
+        return '<div id="verdict" class="warned"><p>The run\'s verdict was not recorded.</p></div>'
+    heading, *warnings = map(html.escape, task["verdict"].splitlines())
+    items = "".join(f"<li>{warning.removeprefix('- ')}</li>" for warning in warnings)
+    kind, listed = (' class="warned"', f"<ul>{items}</ul>") if warnings else ("", "")
+    return f'<div id="verdict"{kind}><p><strong>{heading}</strong></p>{listed}</div>'
 
 
 def _variables(points: astropy.table.Table | None, curves: astropy.table.Table | None) -> str:
-    if points is None or curves is None:
-        return "<p>No points were fitted.</p>"
+    if points is None or curves is None or not len(points):
+        return ""
     text = f"{np.count_nonzero(points['variable'])} of {len(points)} points vary."
     if not len(shown := figures.notable(points, curves, _MOST_CURVES)):
         return f"<p>{text}</p>"
@@ -73,7 +88,7 @@ def _variables(points: astropy.table.Table | None, curves: astropy.table.Table |
 
 def _halves(halves: Sequence[PatchImage], window: Box, stretch: figures.Stretch) -> str:
     if not halves:
-        return "<p>Not fitted. Run ImageMM with <code>halves</code> set to see which features both find.</p>"
+        return ""
     factor = halves[0].factor
     part = window.scaled(factor).within(halves[0].grid.box)
     first, second = (np.where(np.isinf(half.variance[part]), np.nan, half.image[part]) for half in halves)
@@ -92,7 +107,7 @@ def _halves(halves: Sequence[PatchImage], window: Box, stretch: figures.Stretch)
 
 def _errors(latent: PatchImage, error: PatchImage | None, part: tuple[slice, slice]) -> str:
     if error is None:
-        return "<p>Not drawn. Run ImageMM with <code>samples</code> set to see how sure each feature is.</p>"
+        return ""
     shown = figures.significance(latent.image[part], error.image[part])
     return (
         "<p>The error of a pixel is its scatter over other latents that the data allow. A source is far "
@@ -103,13 +118,28 @@ def _errors(latent: PatchImage, error: PatchImage | None, part: tuple[slice, sli
 
 def _psf_residual(task: Mapping[str, Any]) -> str:
     if "psf_residual" not in task:
-        return "<p>No stars were held out to test the PSFs. That takes eight bright, isolated ones.</p>"
+        return ""
     residual = np.reshape(task["psf_residual"], (math.isqrt(len(task["psf_residual"])), -1))
     return (
         "<p>One star in five was left out of the PSFs' correction. This is their mean residual. Whatever it "
         "shows beyond its noise may appear beside any bright source; the largest such feature has "
         f"{task['psf_mismatch']:.2%} of a star's peak.</p>"
     ) + _plot("Residual of the held-out stars", figures.psf_residual(residual))
+
+
+def _photometry(metrics: Mapping[str, Any], catalog: astropy.table.Table) -> str:
+    if not len(catalog):
+        return ""
+    return (
+        f"<p>{metrics['sources']} sources, of which {metrics['stars']} are bright stars, measured in the "
+        "same apertures on each image. Take fluxes from the restored image.</p>"
+    ) + _plot("Magnitude differences", figures.photometry(catalog))
+
+
+def _convergence(task: Mapping[str, Any]) -> str:
+    if not task:
+        return ""
+    return _plot("Convergence", figures.convergence(task["objective"], task["tile_iterations"]))
 
 
 def render(
@@ -135,9 +165,26 @@ def render(
         * restored.factor
         / np.sqrt(restored.variance[part])
     )
+    residual_picture = _picture(
+        "restored &minus; latent, from &minus;5 (blue) to +5 (red) sigma", residual / 10 + 0.5, "RdBu_r"
+    )
+    measures = ([text, *(metrics[name].get(key, "") for name in images)] for key, text in _MEASURES.items())
+    sections = {
+        "Errors": _errors(images["latent"], error, parts["latent"]),
+        "Colour": "" if colour is None else _plot("The bands in colour", colour),
+        "The PSFs' remaining error": _psf_residual(task),
+        "Two halves": _halves(halves, window, stretch),
+        "Measures": _table(["", *images], measures),
+        "Photometry": _photometry(metrics, catalog),
+        "Named and variable points": _variables(points, light_curves),
+        "Residuals": f'<div id="residual">{residual_picture}</div>',
+        "Convergence": _convergence(task),
+        "Inputs": "" if visits is None else _table(visits.colnames, visits.iterrows()),
+    }
     page = importlib.resources.files(__package__).joinpath("report.html").read_text("utf-8")
     return string.Template(page).substitute(
         title=html.escape(title),
+        verdict=_verdict(task),
         baseline="the standard coadd"
         if metrics["baseline"] == "coadd"
         else "the weighted mean of the same inputs",
@@ -147,22 +194,5 @@ def render(
         pictures="".join(
             _picture(name, stretch(image.image[parts[name]], image.factor)) for name, image in images.items()
         ),
-        residual=_picture(
-            "restored &minus; latent, from &minus;5 (blue) to +5 (red) sigma", residual / 10 + 0.5, "RdBu_r"
-        ),
-        colour="<p>The patch has one band.</p>" if colour is None else _plot("The bands in colour", colour),
-        errors=_errors(images["latent"], error, parts["latent"]),
-        psf=_psf_residual(task),
-        halves=_halves(halves, window, stretch),
-        measures=_table(
-            ["", *images],
-            ([text, *(metrics[name].get(key, "") for name in images)] for key, text in _MEASURES.items()),
-        ),
-        counts=f"{metrics['sources']} sources, of which {metrics['stars']} are bright stars",
-        photometry=_plot("Magnitude differences", figures.photometry(catalog)),
-        variables=_variables(points, light_curves),
-        convergence=_plot("Convergence", figures.convergence(task["objective"], task["tile_iterations"]))
-        if task
-        else "<p>Not recorded.</p>",
-        visits="<p>Not recorded.</p>" if visits is None else _table(visits.colnames, visits.iterrows()),
+        sections="\n".join(f"<h2>{name}</h2>\n{body}" for name, body in sections.items() if body),
     )
