@@ -27,7 +27,7 @@ test-bounds: $(READY)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -m bounds
 
 # The pip environment serves the remote Butler, and is what the results with afw are compared with.
-test-stack: stack $(READY)
+test-stack: stack $(OLDEST)
 	OMP_NUM_THREADS=1 .ci/stack $(STACK) python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 stack:
@@ -41,6 +41,7 @@ lint: $(READY)
 doc: $(READY)
 	$(BIN)/sphinx-build -W -q -b html doc doc/_build
 
+benchmark: export IMAGEMM_MANUAL := $(CURDIR)/doc
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.hubble
 	$(BIN)/python -m benchmarks.hubble --bands
@@ -51,7 +52,10 @@ benchmark: $(READY)
 	$(BIN)/python -m benchmarks.bulge
 	$(BIN)/python -m benchmarks.crowds
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.science_platform latency
+	CPU_LIMIT=1 MEM_LIMIT=4294967296 $(BIN)/python -m benchmarks.science_platform deep
 	.ci/stack $(STACK) python -m benchmarks.stack
+	.ci/stack $(STACK) python -m benchmarks.stack.subtraction
 	.ci/stack $(STACK) python -m benchmarks.stack.speed
 	.ci/stack $(STACK) python -m benchmarks.stack.decam
 	.ci/stack $(STACK) python -m benchmarks.supernovae

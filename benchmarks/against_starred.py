@@ -15,10 +15,10 @@ from lsst.imagemm.core.operators.refinement import refine
 from lsst.imagemm.simulation.observing import Exposures
 
 from . import rivals
-from .common import print_table
 from .point_scenes import lensed_quasar
 from .points import SEEDS, match
 from .quality import asinh_error
+from .tables import publish
 
 FACTOR, SIGMA = 3, 1.65
 SIDE = 49
@@ -87,12 +87,11 @@ def main() -> None:
         seconds, ratio = time.process_time() - start, curves / true
         error = asinh_error(image, truth, rivals.coadd_noise(data) / FACTOR**2)
         scatter = 100 * ratio.std(axis=1) / ratio.mean(axis=1)
-        table.append(
-            [name, error, scatter.round(1), (curves.mean(axis=1) / true.mean(axis=1)).round(3), seconds]
-        )
-    print_table(
-        "A lensed quasar", ["", "asinh error", "curves, % rms", "mean flux over true", "CPU s"], table
-    )
+        fluxes = curves.mean(axis=1) / true.mean(axis=1)
+        scatters = ", ".join(f"{each:.1f}" for each in scatter)
+        table.append([name, error, scatters, f"{fluxes.min():.2f} to {fluxes.max():.2f}", round(seconds)])
+    header = ["Program", "Image error", "Scatter of each light curve, in %", "Mean fluxes over the truth"]
+    publish("starred", [*header, "CPU seconds"], table)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from lsst.imagemm.core.runtime import limit_cores
 from lsst.imagemm.simulation.observing import Exposures
 from lsst.imagemm.simulation.scene import PIXEL_SCALE, counts
 
-from .common import print_table
 from .point_scenes import Field, Source, disk, lattice, star
+from .tables import publish
 
 SEEDS = 101, 102
 _VISITS = {"g": (6, (1.0, 1.3)), "i": (20, (0.55, 0.9))}
@@ -83,13 +83,18 @@ def figures(scene: Scene, results: Mapping[str, Restoration]) -> dict[str, float
     galaxies = np.vstack([scene.discs, scene.bulges, scene.lenses])
     lacking = [_sums(latents[band], scene.dropouts, 0, 10) for band in "gi"]
     return {
-        "plain discs: false gradient, rms": float(np.sqrt(np.mean(gradient(latents, scene.discs) ** 2))),
-        "bulges: gradient over the truth": gradient(latents, scene.bulges).mean()
+        "False gradient of a disc of one colour, rms magnitude": float(
+            np.sqrt(np.mean(gradient(latents, scene.discs) ** 2))
+        ),
+        "Gradient of a red bulge in a blue disc, over the truth": gradient(latents, scene.bulges).mean()
         / gradient(truth, scene.bulges).mean(),
-        "lacking in g: g over i": float(np.mean(lacking[0] / lacking[1])),
-        "arcs: bluer than the lens, over the truth": arc_contrast(latents) / arc_contrast(truth),
+        "Flux in g over flux in i, of a galaxy that has none in g": float(np.mean(lacking[0] / lacking[1])),
+        "Colour difference of a blue arc and its red lens, over the truth": arc_contrast(latents)
+        / arc_contrast(truth),
     } | {
-        f"{band}: {name} flux over the truth": _sums(getattr(results[band], name), galaxies, 0, 14).sum()
+        f"Galaxies' flux over the truth in {band}, {name}": _sums(
+            getattr(results[band], name), galaxies, 0, 14
+        ).sum()
         / _sums(truth[band], galaxies, 0, 14).sum()
         for name in ("restored", "latent")
         for band in "gi"
@@ -100,8 +105,8 @@ def main() -> None:
     """Print the figures, and the CPU time."""
     limit_cores(1)
     ways = {
-        "together": restore_bands,
-        "apart": lambda bands: {band: restore(*data) for band, data in bands.items()},
+        "Together": restore_bands,
+        "Apart": lambda bands: {band: restore(*data) for band, data in bands.items()},
     }
     scenes, columns = [*map(Scene, SEEDS)], {}
     # The first call compiles.
@@ -111,10 +116,10 @@ def main() -> None:
         results = [way(scene.data) for scene in scenes]
         seconds, found = time.process_time() - start, [*map(figures, scenes, results)]
         columns[name] = {key: np.mean([each[key] for each in found]) for key in found[0]} | {
-            "CPU seconds": seconds
+            "CPU seconds": round(seconds)
         }
-    rows = [[key, *(column[key] for column in columns.values())] for key in columns["apart"]]
-    print_table("Two bands", ["", *columns], rows)
+    rows = [[key, *(column[key] for column in columns.values())] for key in columns["Apart"]]
+    publish("two bands", ["Measure", *columns], rows, ".3f")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,8 @@ from astropy.io import fits
 
 from lsst.imagemm.cli.main import cli
 
-from .common import print_table
 from .real_data import DATA_DIR, write_list
+from .tables import publish
 
 FOLDER = DATA_DIR / "saao_bulge"
 CENTER = 273.8708, -25.285
@@ -58,13 +58,15 @@ def variable_share(rows: list[dict], directory: Path, side: int) -> tuple[int, f
 
 if __name__ == "__main__":
     everything, table = fitted_rows(), []
-    choices = {"every ninth": everything[::9], "the last": everything[-20:]}
-    choices["random"] = list(np.random.default_rng(1).choice(np.array(everything), 20, replace=False))
+    choices = {"Every ninth": everything[::9], "The last": everything[-20:]}
+    choices["A random choice"] = list(
+        np.random.default_rng(1).choice(np.array(everything), 20, replace=False)
+    )
     for name, chosen in choices.items():
         with tempfile.TemporaryDirectory() as folder:
             table.append([name, *bare_against_fitted(chosen, Path(folder), 200, 30)])
-    print_table("The 30 brightest stars of 20 frames", ["frames", "flux scatter", "peak loss"], table)
+    publish("bulge fluxes", ["Visits", "Scatter of the flux ratios", "Loss of peak"], table, ".1%")
     with tempfile.TemporaryDirectory() as folder:
         bare = [{key: row[key] for key in ("image", "band")} for row in everything[::3]]
         figures = variable_share(bare, Path(folder, "bare"), 150)
-    print_table("Every third frame", ["points", "share called variable"], [figures])
+    publish("bulge variables", ["Points", "Share that is called variable"], [figures], ".1%")

@@ -9,10 +9,15 @@ import scipy.spatial
 
 from lsst.imagemm import restore
 
-from .common import print_table
+from .tables import publish
 
 SIDE, SKY, SEEING = 240, 300.0, np.linspace(3, 5, 8)
-ERRORS = "none", "size", "ghost", "sky"
+ERRORS = {
+    "none": "Nothing",
+    "size": "All PSF models are 2% too narrow",
+    "ghost": "All PSF models lack a ghost of 2.5%",
+    "sky": "The sky is 2 coadd sigma too low",
+}
 
 
 def _stamp(profile: galsim.GSObject, side: int) -> np.ndarray:
@@ -20,10 +25,7 @@ def _stamp(profile: galsim.GSObject, side: int) -> np.ndarray:
 
 
 def crowd(seed: int, stars: int, error: str) -> tuple[np.ndarray, ...]:
-    """Return the true sky, and images, variances and PSF models that have one of `ERRORS`.
-
-    The models are 2% too narrow, or lack a ghost of 2.5%, or the sky is two coadd sigma too low.
-    """
+    """Return the true sky, and images, variances and PSF models that have one of `ERRORS`."""
     rng, truth = np.random.default_rng(seed), np.zeros((SIDE, SIDE))
     truth[tuple(rng.integers(0, SIDE, (2, stars)))] = 3e5 * 10 ** (-2.4 * rng.power(2.5, stars))
     models = [galsim.Moffat(3.5, fwhm=fwhm) for fwhm in SEEING]
@@ -50,5 +52,12 @@ if __name__ == "__main__":
     for stars, error in itertools.product((500, 1200), ERRORS):
         scenes = (crowd(seed, stars, error) for seed in (101, 102))
         rows = [measures(truth, restore(*data).points) for truth, *data in scenes]
-        table.append([stars, error, *np.mean(rows, axis=0)])
-    print_table("Means of two seeds", ["stars", "error", "listed", "false points", "flux"], table)
+        table.append([stars, ERRORS[error], *np.mean(rows, axis=0)])
+    header = [
+        "Stars",
+        "What is wrong with the inputs",
+        "Listed as points",
+        "False points",
+        "Median flux over the truth",
+    ]
+    publish("crowds", header, table, ["", ".0%", ".1f", ".3f"])

@@ -10,8 +10,8 @@ from lsst.imagemm.core.runtime import limit_cores
 from lsst.imagemm.simulation.scene import PIXEL_SCALE, counts
 
 from . import hubble
-from .common import print_table
 from .point_scenes import Field, Source, lattice, star
+from .tables import publish
 
 SEEDS = 301, 302
 SAMPLES = 16
@@ -132,20 +132,25 @@ def main() -> None:
     """Print the pulls' rms, and the share of them within 2."""
     limit_cores(1)
     magnitudes, pulls = map(np.concatenate, zip(*map(galaxies, SEEDS), strict=True))
-    groups = {f"magnitude {magnitude}": pulls[magnitudes == magnitude] for magnitude in _MAGNITUDES}
-    groups["real, against HST"] = np.concatenate([*map(against_hubble, hubble.field_numbers())])
-    print_table(
-        "Galaxies' pulls",
-        ["", "number", "size: rms", "within 2", "ellipticity: rms", "within 2"],
+    groups = {f"Simulated, at magnitude {each:g}": pulls[magnitudes == each] for each in _MAGNITUDES}
+    groups["Real, against HST"] = np.concatenate([*map(against_hubble, hubble.field_numbers())])
+    publish(
+        "coverage of shapes",
+        ["Galaxies", "Number", "Size: rms", "Size: within 2", "Ellipticity: rms", "Ellipticity: within 2"],
         [[name, len(own), *_summary(own[:, 0]), *_summary(own[:, 1:])] for name, own in groups.items()],
+        ["", ".2f", ".0%", ".2f", ".0%"],
     )
     quasar, host, errors = np.concatenate([*map(hosts, SEEDS)]).T
-    print_table(
-        f"{len(host)} quasars, whose hosts have a median error of {np.median(errors):.0%}",
-        ["flux of", "pulls: rms", "within 2"],
-        [["the quasar", *_summary(quasar)], ["its host", *_summary(host)]],
+    publish(
+        "coverage of hosts",
+        [f"Fluxes in {len(host)} scenes", "Pulls: rms", "Within 2"],
+        [
+            ["The quasar", *_summary(quasar)],
+            [f"Its host, with a median error of {np.median(errors):.0%}", *_summary(host)],
+        ],
+        [".2f", ".0%"],
     )
-    print(f"\nWith {SAMPLES} samples, a fit takes {_cost():.2f} times as long as without.")
+    publish("cost of samples", ["Samples", "CPU time over that of the fit alone"], [[SAMPLES, _cost()]])
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from skimage.registration import phase_cross_correlation
 
 from lsst.imagemm import Restoration, restore, restore_bands
 
-from .common import print_table
 from .real_data import DATA_DIR
+from .tables import publish
 
 FOLDER = DATA_DIR / "cosmos_fields"
 PIXEL = 0.084
@@ -197,25 +197,31 @@ def main(numbers: list[int]) -> None:
     """Print the figures of some fields."""
     fields = [*map(compare, numbers)]
     flux, *residuals = np.concatenate([*map(galaxy_residuals, fields)]).T
-    print_table(
-        "Galaxies' median residual over HST's rms",
-        ["galaxies", "number", "coadd", "latent"],
+    publish(
+        "hubble galaxies",
+        ["Galaxies", "Number", "Coadd", "Latent"],
         [
             [name, int(chosen.sum()), *(np.median(each[chosen]) for each in residuals)]
-            for name, chosen in (("faint", flux < BRIGHT), ("bright", flux >= BRIGHT))
+            for name, chosen in (
+                ("Fainter than about magnitude 23.7", flux < BRIGHT),
+                ("Brighter", flux >= BRIGHT),
+            )
         ],
     )
-    print(f"\nHST confirms {confirmed(fields):.2f} of the bright galaxies' fine structure.")
     radii, unseen = np.concatenate([*map(listed_sizes, fields)]), np.sum([*map(unseen_peaks, fields)], axis=0)
-    print_table(
-        f"{len(fields)} fields",
-        ["", "number"],
+    publish(
+        "hubble features",
+        [f"In all {len(fields)} fields", "Figure"],
         [
-            ["quasars in a moat of a coadd sigma", sum(moat(field) > 1 for field in fields)],
-            ["other points that HST can measure", len(radii)],
-            ["of those, with a half-light radius over 0.18 arcsec", int((radii > 0.18).sum())],
-            ["peaks above 20 coadd sigma", int(unseen[1])],
-            ["of those, with under a quarter of the light in HST", int(unseen[0])],
+            ["Share of the bright galaxies' fine structure that HST confirms", confirmed(fields)],
+            [
+                "Quasars in a dark moat that is deeper than one coadd sigma",
+                sum(moat(field) > 1 for field in fields),
+            ],
+            ["Other listed points that are bright enough for HST to measure", len(radii)],
+            ["Those of them that HST shows to be small galaxies", int((radii > 0.18).sum())],
+            ["Peaks above 20 coadd sigma", int(unseen[1])],
+            ["Those of them where HST sees less than a quarter of the light", int(unseen[0])],
         ],
     )
 
@@ -224,17 +230,16 @@ def bands(numbers: list[int]) -> None:
     """Print the galaxies' residuals in three bands, restored alone and together with the others."""
     joint, rows = {number: restore_together(number) for number in numbers}, []
     for band in "GIY":
-        rows.append([band.lower()])
-        for results in (dict.fromkeys(numbers), {number: own[band] for number, own in joint.items()}):
+        ways = {
+            "alone": dict.fromkeys(numbers),
+            "together": {number: own[band] for number, own in joint.items()},
+        }
+        for way, results in ways.items():
             fields = [compare(number, band, result) for number, result in results.items()]
             flux, _, residual = np.concatenate([*map(galaxy_residuals, fields)]).T
-            rows[-1] += (
-                np.median(residual[flux < BRIGHT]),
-                np.median(residual[flux >= BRIGHT]),
-                confirmed(fields),
-            )
-    header = ["band", "alone: faint", "bright", "confirmed", "together: faint", "bright", "confirmed"]
-    print_table("Galaxies' median residual over HST's rms", header, rows)
+            medians = np.median(residual[flux < BRIGHT]), np.median(residual[flux >= BRIGHT])
+            rows.append([f"{band.lower()}, {way}", *medians, confirmed(fields)])
+    publish("hubble bands", ["Band", "Faint galaxies", "Bright galaxies", "Fine structure confirmed"], rows)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from .common import print_table, simulate
 from .frames import FIELDS, Field, covering, write_frames
 from .processes import BIN, Cost, cost
 from .real_data import epoch_rows, write_list
+from .tables import publish
 
 _SWARP = "-WEIGHT_TYPE MAP_WEIGHT -COMBINE_TYPE WEIGHTED -NTHREADS 1 -WRITE_XML N -VERBOSE_TYPE QUIET"
 _FIRST_FIT = """
@@ -56,6 +57,7 @@ def against_swarp(directory: Path, beside: str | None = None, size: int = 2000, 
         sys.exit("SWarp is not installed (Debian: swarp).")
     versions = _versions(directory, beside)
     swarp = program, *(f"{number}.fits" for number in range(1, visits + 1)), *_SWARP.split()
+    table = []
     for name, field in FIELDS.items():
         listed, grid = write_frames(folder := directory / f"frames-{name}-{size}", size, visits, field)
         fits.getheader(grid).totextfile(folder / "coadd.head", endcard=True, overwrite=True)
@@ -73,18 +75,35 @@ def against_swarp(directory: Path, beside: str | None = None, size: int = 2000, 
         stages = {key.removeprefix("seconds_"): value for key, value in notes.items() if "seconds_" in key}
         stages["imports, ingest and writing"] = ours.seconds - sum(stages.values())
         print_table("ImageMM's stages", ["stage", "seconds"], stages.items())
+        table.append(
+            [name.capitalize(), ours.cpu_seconds, theirs, ours.cpu_seconds / theirs, ours.megabytes / 1e3]
+        )
+    header = [
+        "Field",
+        "ImageMM's CPU seconds",
+        "SWarp's CPU seconds",
+        "Their ratio",
+        "ImageMM's memory in GB",
+    ]
+    publish("swarp", header, table, [".0f", ".0f", ".1f", ".1f"])
 
 
 def small_job(directory: Path, beside: str | None = None, turns: int = 3) -> None:
     """Time ten real frames of 256^2 pixels, in turns with the imports that no run can avoid."""
     imports = "import tensorflow; from lsst.daf.butler import Butler"
-    commands = {"importing TensorFlow and the Butler": lambda: cost(sys.executable, "-c", imports)}
+    commands = {"Importing TensorFlow and the Butler": lambda: cost(sys.executable, "-c", imports)}
     for label, own in _versions(directory, beside).items():
         commands[label] = lambda own=own: run(directory, directory / "small.csv", one_core=False, **own)[0]
-    commands["--help"] = lambda: cost(BIN / "imagemm", "--help")
+    commands["``imagemm --help``"] = lambda: cost(BIN / "imagemm", "--help")
     seconds = np.median([[command().seconds for command in commands.values()] for _ in range(turns)], axis=0)
-    rows = zip(commands, seconds, seconds / seconds[0], strict=True)
+    rows = [*zip(commands, seconds, seconds / seconds[0], strict=True)]
     print_table(f"decam_i_10epoch; medians of {turns} turns", ["", "seconds", "ratio"], rows)
+    publish(
+        "small job",
+        ["Command", "Seconds", "Ratio"],
+        [row for row in rows if row[0] != beside],
+        [".1f", ".2f"],
+    )
 
 
 def first_start(directory: Path) -> None:
@@ -94,11 +113,16 @@ def first_start(directory: Path) -> None:
         scripts = ["import tensorflow", _FIRST_FIT] * 2 + ["import tensorflow"]
         spent = [cost(sys.executable, "-c", text, cwd=directory, NUMBA_CACHE_DIR=empty) for text in scripts]
     imports, first, second = np.median([each.cpu_seconds for each in spent[::2]]), *spent[1::2]
-    rows = {"import tensorflow": imports, "the first fit": first.cpu_seconds, "the next": second.cpu_seconds}
-    print_table(
-        "Six frames of 96^2, each time in a new process",
-        ["", "CPU seconds", "ratio"],
+    rows = {
+        "Importing TensorFlow": imports,
+        "The first fit": first.cpu_seconds,
+        "The next": second.cpu_seconds,
+    }
+    publish(
+        "first start",
+        ["Process", "CPU seconds", "Ratio"],
         [[name, seconds, seconds / imports] for name, seconds in rows.items()],
+        ".1f",
     )
 
 
@@ -113,26 +137,20 @@ def crowding(directory: Path, size: int = 1000, visits: int = 33) -> None:
     rows = bulge.fitted_rows()
     listed = write_list(directory / "bulge.csv", rows[:: len(rows) // visits][:visits])
     crowds = {
-        (size, "crowded"): simulated(size, round(_BULGE_STARS * covering(size) ** 2)),
-        (_BULGE_SIDE, "saao_bulge"): (listed, "--size", *[_BULGE_SIDE] * 2, "--center", *bulge.CENTER),
+        (size, "Crowded, simulated"): simulated(size, round(_BULGE_STARS * covering(size) ** 2)),
+        (_BULGE_SIDE, "The Galactic bulge"): (
+            listed,
+            "--size",
+            *[_BULGE_SIDE] * 2,
+            "--center",
+            *bulge.CENTER,
+        ),
     }
     table = []
     for (side, name), arguments in crowds.items():
-        jobs = [("sparse", simulated(side)), (name, arguments), ("sparse", simulated(side))]
-        spent = [run(directory, *job) for _, job in jobs]
-        seconds = [notes["seconds_corrections"] + notes["seconds_solve"] for _, notes in spent]
-        table += [
-            [
-                f"{side}^2, {label}",
-                int(notes["points"]),
-                own.cpu_seconds,
-                fit,
-                2 * fit / (seconds[0] + seconds[2]),
-            ]
-            for (label, _), (own, notes), fit in zip(jobs, spent, seconds, strict=True)
-        ]
-    print_table(
-        f"{visits} frames, on one core",
-        ["field", "points", "job's CPU seconds", "the fit's", "the fit's over the sparse field's"],
-        table,
-    )
+        notes = [run(directory, *job)[1] for job in (simulated(side), arguments, simulated(side))]
+        before, crowded, after = (own["seconds_corrections"] + own["seconds_solve"] for own in notes)
+        points = [int(own["points"]) for own in notes[1:]]
+        table.append([name, side, *points, round(crowded), 2 * crowded / (before + after)])
+    header = ["Field", "Side", "Points", "Points when sparse", "Seconds of the fit", "Over a sparse field's"]
+    publish("crowding", header, table, ".1f")

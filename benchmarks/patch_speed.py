@@ -27,11 +27,13 @@ from lsst.imagemm.patch_options import PatchOptions
 from lsst.imagemm.registration.tiling import Tiling
 
 from . import frames
-from .common import print_table, timed
+from .common import timed
 from .processes import BIN, cost
 from .real_data import tan_header
+from .tables import publish
 
 SIZE, VISITS, INPUTS = 4200, 33, "imagemm/inputs"
+_COSTS = "Cores", "CPU minutes"
 
 
 def make_repository(directory: Path) -> Path:
@@ -55,11 +57,11 @@ def memory(directory: Path, cores: int) -> None:
     )
     with Butler.from_config(repo, collections=run) as butler:
         notes = butler.get(butler.query_datasets("imagemm_metadata")[0])["imagemm"]
-    print_table(
-        f"{VISITS} visits of {SIZE}^2 at factor 2, with memory_budget=4000",
-        ["cores", "seconds", "CPU seconds", "peak MB", "scratch MB", "trusted"],
-        [[notes["cores"], *spent, notes["scratch_used"], notes["trusted"]]],
+    figures = spent.cpu_seconds / 60, spent.megabytes / 1e3, notes["scratch_used"] / 1e3
+    publish(
+        "large patch", [*_COSTS, "Memory in GB", "Scratch in GB"], [[int(notes["cores"]), *figures]], ".1f"
     )
+    print(notes["verdict"])
 
 
 def scratch(directory: Path, cores: int, size: int = 3400, visits: int = 237) -> None:
@@ -93,38 +95,14 @@ def scratch(directory: Path, cores: int, size: int = 3400, visits: int = 237) ->
     options = PatchOptions(scratch_budget=8000, scratch_dir=directory)
     patch = Patch(grid=grid, tiling=Tiling(grid.box, options.tile_size, options.tile_overlap), inner=grid.box)
     workers, start = Workers(cores, owns_process=True), time.process_time()
-    seconds, _ = timed(
-        restore_patch,
-        {"i": exposures},
-        patch,
-        SolverOptions(),
-        options,
-        workers,
-        logging.getLogger(),
-        {"i": notes},
+    restore_patch(
+        {"i": exposures}, patch, SolverOptions(), options, workers, logging.getLogger(), {"i": notes}
     )
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
-    print_table(
-        f"{visits} visits of {size}^2 on {cores} cores, with scratch_budget=8000",
-        [
-            "seconds",
-            "CPU seconds",
-            "scratch MB",
-            "passes over the inputs",
-            "peak MB, with the simulation's",
-            "trusted",
-        ],
-        [
-            [
-                seconds,
-                time.process_time() - start,
-                notes["scratch_used"],
-                notes["registration_passes"],
-                megabytes,
-                notes["trusted"],
-            ]
-        ],
-    )
+    figures = (time.process_time() - start) / 60, megabytes / 1e3, notes["scratch_used"] / 1e3
+    header = [*_COSTS, "Memory in GB, with the simulation's", "Scratch in GB", "Readings of the inputs"]
+    publish("deep patch", header, [[cores, *figures, notes["registration_passes"]]], ".1f")
+    print(notes["verdict"])
 
 
 def cutout(directory: Path, count: int = 30, turns: int = 3) -> None:
@@ -149,18 +127,19 @@ def cutout(directory: Path, count: int = 30, turns: int = 3) -> None:
             restore_cutout, butler, center.ra, center.dec, size=20, band="i", visits=visits, cores=1
         )
         jobs = {
-            "butler.get of 20 arcseconds": lambda: read(50),
-            "butler.get of the star field": lambda: read(frames.covering(648) // 2),
-            "restore_cutout": restore,
-            "restore_cutout, star_field=0": lambda: restore(star_field=0),
+            "``butler.get`` of 20 arcseconds": lambda: read(50),
+            "``butler.get`` of the star field": lambda: read(frames.covering(648) // 2),
+            "``restore_cutout``": restore,
+            "The same with ``star_field=0``": lambda: restore(star_field=0),
         }
         import lsst.imagemm.core.fit.solution  # noqa: F401 (imports TensorFlow)
 
         first = timed(restore)[0]
         seconds = np.median([[timed(job)[0] for job in jobs.values()] for _ in range(turns)], axis=0)
-    rows = [*zip(jobs, seconds, strict=True), ("restore_cutout, the first call", first)]
-    print_table(
-        f"A cutout from {count} detector images of {frames.covering(SIZE)}^2; medians of {turns} turns",
-        ["", "seconds", "ratio"],
+    rows = [*zip(jobs, seconds, strict=True), ("The first call in a process", first)]
+    publish(
+        "cutout",
+        ["Job", "Seconds", "Ratio"],
         [[name, value, value / seconds[0]] for name, value in rows],
+        ".1f",
     )

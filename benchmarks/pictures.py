@@ -2,6 +2,7 @@
 
 import contextlib
 import runpy
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -15,8 +16,8 @@ from lsst.imagemm import restore
 from lsst.imagemm.cli.main import cli
 from lsst.imagemm.comparison import colour, figures
 
-from . import hubble
-from .real_data import epoch_rows, write_list
+from . import hubble, real_quality
+from .real_data import DATA_DIR, epoch_rows, write_list
 
 DOC = Path(__file__).parents[1] / "doc"
 PICTURES = DOC / "pictures"
@@ -75,6 +76,17 @@ def false_feature() -> None:
     figures.side_by_side(shown, variance, None, 3.6).savefig(PICTURES / "false_feature.png", dpi=90)
 
 
+def subtraction() -> None:
+    """Show the first of five real visits less the latent of five earlier ones."""
+    with tempfile.TemporaryDirectory() as directory:
+        real_quality.subtract_decam(folder := Path(directory))
+        visit = DATA_DIR / "decam_i_10epoch/DEC-OBS04a.mini.fits"
+        cli.main(
+            ["subtract", str(folder / "2016"), str(visit), "-o", str(folder / "one")], standalone_mode=False
+        )
+        shutil.copy(folder / "one/differences.png", PICTURES / "subtraction.png")
+
+
 def supernova() -> None:
     """Run the manual's example."""
     with contextlib.chdir(PICTURES):
@@ -82,5 +94,5 @@ def supernova() -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("cosmos", "decam", "false_feature", "supernova"):
+    for name in sys.argv[1:] or ("cosmos", "decam", "false_feature", "subtraction", "supernova"):
         globals()[name]()

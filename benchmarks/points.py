@@ -13,8 +13,8 @@ from lsst.imagemm.core.model.points import Points, draw
 from lsst.imagemm.simulation.scene import PIXEL_SCALE, counts
 
 from . import rivals
-from .common import print_table
 from .point_scenes import Field, disk, lattice, lensed_quasar, star
+from .tables import publish
 
 SEEDS = (101, 102, 103)
 """No constant was chosen on these."""
@@ -110,12 +110,12 @@ def star_measures(seed: int, magnitude: float, side: int = 240, visits: int = 20
     }
 
 
-def galaxy_measures(seed: int, magnitude: float, points: bool = True, side: int = 240) -> dict[str, float]:
+def galaxy_measures(seed: int, magnitude: float, side: int = 240) -> dict[str, float]:
     """Return the size and the ellipticity of stacked small galaxies, over the truth's."""
     rng = np.random.default_rng([seed, int(10 * magnitude)])
     places = np.rint(lattice(side, 30, rng))
     field = Field([disk(*place, magnitude, 0.35, 0.3) for place in places], side)
-    result = restore(*field.observe(20, rng), points=points)
+    result = restore(*field.observe(20, rng))
 
     def shape(image: np.ndarray) -> np.ndarray:
         stamps = [image[y - 12 : y + 13, x - 12 : x + 13] for x, y in places.astype(int)]
@@ -128,26 +128,34 @@ def galaxy_measures(seed: int, magnitude: float, points: bool = True, side: int 
 
 def quasars() -> None:
     """Print the rings of quasars on hosts."""
-    table = []
-    for quasar, host in itertools.product((18, 19, 20, 21), (20, 21)):
-        ratios = np.array([quasar_rings(seed, quasar, host) for seed in SEEDS])
-        table.append([quasar, host, *ratios[np.abs(ratios - 1).argmax(axis=0), np.arange(8)].round(2)])
-    print_table("Latent over truth by ring, the worst seed", ["quasar", "host", *map(str, range(8))], table)
+    magnitudes = 18, 19, 20, 21
+
+    def worst(quasar: float, host: float) -> float:
+        return np.abs(np.array([quasar_rings(seed, quasar, host) for seed in SEEDS]) - 1).max()
+
+    table = [[f"Host of magnitude {host}", *(worst(each, host) for each in magnitudes)] for host in (20, 21)]
+    publish("quasars", ["Quasar of magnitude", *magnitudes], table, ".0%")
 
 
 def companions() -> None:
     """Print false and true companions under wrong PSF models."""
     table = []
     fields = [(16,), (18,), (20,), (16, 17, 18, 19, 20)]
-    for size, magnitudes, paired in itertools.product((0.99, 1.01), fields, (False, True)):
-        totals = np.sum([wrong_psfs(seed, size, magnitudes, paired) for seed in SEEDS], axis=0)
-        table.append([size, magnitudes, *totals, paired * len(magnitudes) * len(SEEDS)])
-    header = ["model size", "stars", "false in latent", "in restored", "companions found", "of"]
-    print_table("Companions at factor 2", header, table)
+    for name, paired in (("Single", False), ("With companions", True)):
+        cases = [*itertools.product(SEEDS, (0.99, 1.01), fields)]
+        *false, found = np.sum([wrong_psfs(*case, paired) for case in cases], axis=0)
+        table.append([name, len(cases), *false, f"{found} of {paired * sum(len(case[2]) for case in cases)}"])
+    header = ["Stars", "Scenes", "False peaks, latent", "False peaks, restored", "Companions listed"]
+    publish("companions", header, table)
 
 
-def _print_rows(title: str, rows: dict[object, dict[str, float]]) -> None:
-    print_table(title, ["", *next(iter(rows.values()))], ([key, *row.values()] for key, row in rows.items()))
+def _publish_columns(name: str, first: str, columns: dict, labels: dict[str, tuple[str, str]]) -> None:
+    """Publish a row for each measure that has a label and a format."""
+    rows = (
+        [label, *(format(own[key], spec) for own in columns.values())]
+        for key, (label, spec) in labels.items()
+    )
+    publish(name, [first, *columns], rows)
 
 
 def _mean_over_seeds(measure, *arguments: object) -> dict[str, float]:
@@ -157,18 +165,39 @@ def _mean_over_seeds(measure, *arguments: object) -> dict[str, float]:
 
 def lenses() -> None:
     """Print the errors on lensed quasars."""
-    _print_rows("A lensed quasar, the worst image", {seed: lens_measures(seed) for seed in SEEDS})
+    labels = {
+        "points": ("Points listed", "d"),
+        "variable": ("Images that are called variable", "d"),
+        "pooled scatter": ("Scatter of all light curves about the true shape", ".1%"),
+        "stated": ("Their stated error", ".1%"),
+        "mean flux": ("Error of the worst mean flux", ".1%"),
+    }
+    _publish_columns("lenses", "Random seed", {seed: lens_measures(seed) for seed in SEEDS}, labels)
 
 
 def stars() -> None:
     """Print the photometry of isolated stars."""
-    _print_rows("Stars", {m: _mean_over_seeds(star_measures, m) for m in (19, 21, 22, 23, 23.3, 24)})
+    labels = {
+        "S/N": ("Signal-to-noise ratio", ".0f"),
+        "listed": ("Share that is listed as points", ".2f"),
+        "variable": ("Share of those that is called variable", ".2f"),
+        "PSF flux": ("PSF flux on the restored image over the truth", ".3f"),
+        "scatter/error": ("Pulls of the mean fluxes, rms", ".2f"),
+        "in curves": ("Pulls in the light curves, rms", ".2f"),
+    }
+    columns = {m: _mean_over_seeds(star_measures, m) for m in (19, 21, 22, 23, 24)}
+    _publish_columns("stars", "Isolated stars of magnitude", columns, labels)
 
 
 def galaxies() -> None:
-    """Print the shapes of small galaxies, with points and without."""
-    cases = itertools.product((22, 23, 24), (True, False))
-    _print_rows('Galaxies of 0.35"', {case: _mean_over_seeds(galaxy_measures, *case) for case in cases})
+    """Print the shapes of small galaxies."""
+    labels = {
+        "size": ("Size over the truth", ".2f"),
+        "ellipticity": ("Ellipticity over the truth", ".2f"),
+        "listed": ("Share that is listed as points", ".2f"),
+    }
+    columns = {m: _mean_over_seeds(galaxy_measures, m) for m in (22, 23, 24)}
+    _publish_columns("small galaxies", "Galaxies of magnitude", columns, labels)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
 import collections
 import itertools
+import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import scipy.ndimage
@@ -15,8 +18,9 @@ from lsst.imagemm.simulation.scene import PIXEL_SCALE, ZERO_POINT, PixelScene, S
 from lsst.imagemm.units import njy_per_count
 
 from . import real_quality, rivals
-from .common import print_table, simulate
+from .common import simulate
 from .real_data import DATA_DIR
+from .tables import publish
 
 SEEDS = (1, 2, 3)
 APERTURE = 10.0
@@ -111,6 +115,16 @@ def trail_remains(data: Exposures, **options: object) -> dict[str, float]:
     }
 
 
+_LABELS = {
+    "mean coadd": "Mean coadd",
+    "proper coadd": "Proper coadd",
+    "Richardson-Lucy": "Richardson-Lucy",
+    "paper": "Published method",
+    "latent": "**Latent**",
+    "restored": "**Restored image**",
+}
+
+
 def _images(data: Exposures, truth: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
     ours, noise = restore(*data), rivals.coadd_noise(data)
     tries = (rivals.lucy(data, iterations) for iterations in (5, 15, 50))
@@ -136,13 +150,16 @@ def fields() -> None:
         for name, image in _images(data, truth)[0].items():
             rows[name, kind].append((asinh_error(image, truth, noise), blank_flux(image, truth, noise)))
     names = dict.fromkeys(name for name, _ in rows)
-    header = ["", "simulated: asinh error", "blank flux", "JWST: asinh error", "blank flux"]
-    table = [[name, *np.mean(rows[name, "simulated"], 0), *np.mean(rows[name, "JWST"], 0)] for name in names]
-    print_table("Against the truth; flux in counts on zero point 27", header, table)
+    header = ["Image", "Drawn: error", "Drawn: blank flux", "JWST: error", "JWST: blank flux"]
+    table = [
+        [_LABELS[name], *np.mean(rows[name, "simulated"], 0), *np.mean(rows[name, "JWST"], 0)]
+        for name in names
+    ]
+    publish("image errors", header, table, [".3f", ".2f"] * 2)
     settings = {
-        "default": {},
-        "tukey, reject=0": {"loss": "tukey", "reject": 0},
-        "paper": {"method": "paper"},
+        "The default": {},
+        '``loss="tukey", reject=0``': {"loss": "tukey", "reject": 0},
+        "The published method": {"method": "paper"},
     }
     remains = {
         name: [trail_remains(simulate(200, seed)[1], **options) for seed in SEEDS]
@@ -152,7 +169,7 @@ def fields() -> None:
         [name, *(max((run[key] for run in runs), key=abs) for key in runs[0])]
         for name, runs in remains.items()
     ]
-    print_table("A trail's remains in coadd sigma, the worst seed", ["", "latent", "restored"], table)
+    publish("trails", ["Options", "Latent", "Restored image"], table)
 
 
 def _detected(image: np.ndarray, psf: np.ndarray, stars: np.ndarray) -> np.ndarray:
@@ -191,75 +208,46 @@ def stars() -> None:
     magnitude, error = np.concatenate(magnitudes), np.concatenate(errors)
     found = {key: np.concatenate(values) for key, values in found.items()}
 
-    def by_magnitude(title: str, key: str, shown: tuple[float, ...], statistic) -> None:
-        table = [[name, *(statistic(found[name, key][magnitude == m], m) for m in shown)] for name in images]
-        print_table(title, ["magnitude", *map(str, shown)], table)
-
-    by_magnitude(
-        "Aperture flux over the truth",
-        "flux",
-        (18, 20, 22, 23, 24, 25),
-        lambda flux, m: flux.mean() / counts(m),
-    )
-    by_magnitude(
-        "Peak over the declared PSF's, the mean",
-        "peak",
-        (18, 19, 20, 21, 22, 23, 24),
-        lambda ratio, m: ratio.mean(),
-    )
-    by_magnitude(
-        "... and the worst star", "peak", (18, 19, 20, 21), lambda ratio, m: ratio[np.abs(ratio - 1).argmax()]
-    )
-    by_magnitude(
-        f"Completeness at {FALSE_RATE} false detections a pixel",
-        "seen",
-        (25, 26, 26.5),
-        lambda seen, m: seen.mean(),
-    )
-    pull = (found["restored", "flux"] - counts(magnitude)) / error
-    ranges = {"18-20": (18, 20), "21-23": (21, 23), "24-26.5": (24, 27)}
-    table = [
-        [name, pull[(magnitude >= low) & (magnitude <= high)].std()] for name, (low, high) in ranges.items()
-    ]
-    print_table("Restored: real scatter over the recipe's error", ["magnitude", "ratio"], table)
-    bright = magnitude <= 23
-    table = [
-        [
-            name,
-            f"{np.corrcoef(-np.log(found[name, 'flux'][bright]), magnitude[bright])[0, 1]:.5f}",
-            found[name, "ring"].min(),
+    def by_magnitude(key: str, shown: tuple[float, ...], statistic) -> tuple[list, list]:
+        rows = [
+            [_LABELS[name], *(statistic(found[name, key][magnitude == m], m) for m in shown)]
+            for name in images
         ]
-        for name in images
-    ]
-    print_table(
-        "Other measures", ["", "magnitude correlation, 18-23", "darkest ring at 18-19, coadd sigma"], table
-    )
-    table = [[m, *(pair_contrast(seed, m) for seed in SEEDS)] for m in (18, 19, 20, 21)]
-    print_table(
-        'Two stars 0.3" apart at factor 2: dip over peak',
-        ["magnitude", *(f"seed {seed}" for seed in SEEDS)],
-        table,
-    )
+        return ["Magnitude", *shown], rows
+
+    fluxes = by_magnitude("flux", (18, 20, 22, 23, 24, 25), lambda flux, m: flux.mean() / counts(m))
+    publish("aperture fluxes", *fluxes, ".3f")
+    header, rows = by_magnitude("peak", (18, 20, 22, 23, 24), lambda ratio, m: ratio.mean())
+    rows = [[*row, found[name, "ring"].min()] for row, name in zip(rows, images, strict=True)]
+    publish("peaks", [*header, "Darkest ring"], rows)
+    publish("completeness", *by_magnitude("seen", (25, 26, 26.5), lambda seen, m: seen.mean()))
+    pull = (found["restored", "flux"] - counts(magnitude)) / error
+    ranges = (18, 20), (21, 23), (24, 26.5)
+    scatters = [pull[(magnitude >= low) & (magnitude <= high)].std() for low, high in ranges]
+    header = ["Magnitudes", *(f"{low} to {high}" for low, high in ranges)]
+    publish("aperture errors", header, [["Real scatter over the stated error", *scatters]])
+    shown = 18, 19, 20, 21
+    dips = [max(pair_contrast(seed, m) for seed in SEEDS) for m in shown]
+    publish("pairs", ["Magnitude", *shown], [["The dip over the peaks, in the worst trial", *dips]])
 
 
 def real() -> None:
-    """Print the checks on DECam and HSC data."""
+    """Print the checks on DECam's visits."""
     data = real_quality.registered_decam("z")
     scores = [real_quality.left_out(data, index) for index in range(len(data.images))]
-    print_table(
-        "DECam z: chi2 a source pixel of a left-out frame",
-        ["frame", *scores[0]],
-        ([n, *row.values()] for n, row in enumerate(scores)),
+    publish(
+        "left-out visits",
+        ["Predicted by", *(f"Visit {number + 1}" for number in range(len(scores)))],
+        ([label, *(own[key] for own in scores)] for key, label in real_quality.PREDICTIONS.items()),
+        ".1f",
     )
-    scores = {field: real_quality.against_hubble(field) for field in (14, 54)}
-    print_table(
-        "HSC i: residual against HST, over HST's rms",
-        ["field", *scores[14]],
-        ([n, *row.values()] for n, row in scores.items()),
-    )
+    with tempfile.TemporaryDirectory() as directory:
+        figures = real_quality.transient(real_quality.subtract_decam(Path(directory)))
+    header = ["Visits that show the transient", "Scatter of its flux", "Other new points in each visit"]
+    publish("decam transient", header, [figures], [".1%", ".1f"])
 
 
 if __name__ == "__main__":
-    fields()
-    stars()
-    real()
+    for part in (fields, stars, real):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -6,13 +6,15 @@ from pathlib import Path
 import numpy as np
 import scipy.ndimage
 import scipy.signal
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS
 from skimage.registration import phase_cross_correlation
 
 from lsst.imagemm import restore
+from lsst.imagemm.cli.main import cli
 from lsst.imagemm.core.operators.kernels import pad_to_square
-from lsst.imagemm.core.operators.refinement import refine
 from lsst.imagemm.geometry import Grid
 from lsst.imagemm.inputs.plain.exposure_list import read_list
 from lsst.imagemm.options import SolverOptions
@@ -22,6 +24,15 @@ from lsst.imagemm.registration.tiling import Tiling
 from lsst.imagemm.simulation.observing import Exposures
 
 from .real_data import DATA_DIR, legacy_rows, write_list
+
+PREDICTIONS = {
+    "coadd": "The coadd",
+    "matched": "The PSF-matched coadd",
+    "model": "**ImageMM's** ``subtract``",
+    "stated": "The same, against the variance that it states",
+    "steady": "The same, without the points' changes and outliers",
+}
+_EPOCHS = DATA_DIR / "decam_i_10epoch"
 
 
 def registered_decam(band: str) -> Exposures:
@@ -45,7 +56,7 @@ def registered_decam(band: str) -> Exposures:
 
 
 def left_out(data: Exposures, index: int) -> dict[str, float]:
-    """Return chi2 per source pixel of a frame, as predicted from the other frames in three ways."""
+    """Return chi2 per source pixel of a frame, as the others predict it in each of `PREDICTIONS`."""
     others = Exposures(*(np.delete(planes, index, axis=0) for planes in data))
     weights = others.good / others.variances
     depth = weights.sum(axis=0)
@@ -53,19 +64,44 @@ def left_out(data: Exposures, index: int) -> dict[str, float]:
     coadd_psf = np.average(others.psfs, 0, weights.max(axis=(1, 2)))
     target, source = (np.fft.fft2(np.fft.ifftshift(psf)) for psf in (data.psfs[index], coadd_psf))
     matching = np.fft.fftshift(np.fft.ifft2(target * source.conj() / (np.abs(source) ** 2 + 1e-3)).real)
-    predictions = {
-        "coadd": coadd,
-        "PSF-matched coadd": scipy.signal.fftconvolve(coadd, matching / matching.sum(), "same"),
-        "model": scipy.signal.fftconvolve(
-            restore(*others).latent, refine(data.psfs[[index]], 1, 1.0)[0], "same"
-        ),
+    image, variance, _, good = frame = [planes[index] for planes in data]
+    difference = restore(*others).subtract(*frame)
+    scores = {
+        "coadd": (image - coadd) ** 2 / variance,
+        "matched": (image - scipy.signal.fftconvolve(coadd, matching / matching.sum(), "same")) ** 2
+        / variance,
+        "model": (difference.image * difference.frame["flux_scale"]) ** 2 / variance,
+        "stated": difference.image**2 / difference.variance,
     }
     sources = scipy.ndimage.median_filter(coadd * np.sqrt(depth), 5) > 2
-    where = sources & data.good[index] & scipy.ndimage.binary_erosion(depth > 0, iterations=5)
-    return {
-        name: float(((data.images[index] - image) ** 2 / data.variances[index])[where].mean())
-        for name, image in predictions.items()
+    where = (
+        sources & good & np.isfinite(difference.image) & scipy.ndimage.binary_erosion(depth > 0, iterations=5)
+    )
+    return {name: float(chi2[where].mean()) for name, chi2 in scores.items()} | {
+        "steady": difference.frame["chi2"]
     }
+
+
+def subtract_decam(directory: Path) -> Path:
+    """Subtract the latent of five DECam visits of 2016 from five of 2018, into a directory."""
+    commands = (
+        ["run", *sorted(_EPOCHS.glob("*OBS18*.fits")), "-o", directory / "2016"],
+        ["subtract", directory / "2016", *sorted(_EPOCHS.glob("*OBS04*.fits")), "-o", directory],
+    )
+    for command in commands:
+        cli.main([*map(str, command)], standalone_mode=False)
+    return directory
+
+
+def transient(directory: Path) -> tuple[int, float, float]:
+    """Return the visits that show the transient, its flux's scatter, and the other new points in each."""
+    # The data's README gives its place.
+    place = WCS(fits.getheader(_EPOCHS / "DEC-OBS04a.mini.fits")).pixel_to_world(129, 128)
+    curves = Table.read(directory / "light_curves.fits")
+    new = curves[curves["new"]]
+    is_it = place.separation(SkyCoord(new["ra"], new["dec"], unit="deg")).arcsec < 0.5
+    scatter = np.std(new["flux"][is_it], ddof=1) / np.mean(new["flux"][is_it])
+    return int(is_it.sum()), float(scatter), float((~is_it).sum() / len(set(curves["name"])))
 
 
 def against_hubble(field: int) -> dict[str, float]:

@@ -19,9 +19,10 @@ from lsst.imagemm.patch_options import PatchOptions
 from lsst.imagemm.registration.register import RegisteredFrames
 from lsst.imagemm.registration.tiling import Tiling
 
-from .common import print_table, timed
+from .common import timed
 from .gaussian_stars import SIGMA, draw_stars, star_errors
 from .real_data import tan_header
+from .tables import publish
 
 GEOMETRIES = ((0, 1.0), (2, 1.0), (10, 0.98), (27, 1.02), (45, 1.0))
 """Degrees of rotation and relative pixel size. Each frame is also shifted by a part of a pixel."""
@@ -82,9 +83,9 @@ def registration(size: int = 2048) -> None:
     x, y = lattice + np.random.default_rng(1).random(lattice.shape)
     tools = {
         "ImageMM, with weight and mask": functools.partial(_ours, order=3),
-        **{f"the same, lanczos_order={n}": functools.partial(_ours, order=n) for n in (5, 7)},
-        "reproject_interp, bicubic": _bicubic,
-        "reproject_adaptive": lambda *job: reproject_adaptive(*job, conserve_flux=True)[0],
+        **{f"The same, ``lanczos_order={n}``": functools.partial(_ours, order=n) for n in (5, 7)},
+        "``reproject_interp``, bicubic": _bicubic,
+        "``reproject_adaptive``": lambda *job: reproject_adaptive(*job, conserve_flux=True)[0],
     }
     if shutil.which("SWarp") or shutil.which("swarp"):
         tools["SWarp, Lanczos-3"] = _swarp
@@ -101,8 +102,9 @@ def registration(size: int = 2048) -> None:
             for name, tool in tools.items():
                 seconds, image = timed(tool, path, target)
                 results[name].append([seconds, *star_errors(image, x, y)])
-    print_table(
-        f"Registering {size}^2 pixels in {len(GEOMETRIES)} geometries; the worst star's errors",
-        ["", "seconds", "flux", "position", "pixel / peak"],
+    publish(
+        "registration",
+        ["Tool", "Seconds", "Relative flux error", "Position error in pixels", "Pixel error over the peak"],
         ([name, np.median(rows, axis=0)[0], *np.max(rows, axis=0)[1:]] for name, rows in results.items()),
+        [".2f", ".5f", ".4f", ".4f"],
     )

@@ -1,6 +1,6 @@
 """Cutouts as on the Rubin Science Platform: from a slow server, and within a small one's limits.
 
-Run ``python -m benchmarks.science_platform latency``, or ``deep`` inside a container that has those limits.
+Run ``python -m benchmarks.science_platform latency``, or ``deep`` with ``CPU_LIMIT`` and ``MEM_LIMIT`` set.
 """
 
 import os
@@ -17,7 +17,8 @@ from lsst.imagemm.engine.resources import available_cores, memory_limit
 from tests.butler_server import TOKEN, TOKEN_VARIABLE, serving
 from tests.repositories import INPUTS, lsstcam_repo, star_frame
 
-from .common import print_table, timed
+from .common import timed
+from .tables import publish
 
 
 def _repository(directory: Path, visits: int, size: int) -> Path:
@@ -41,25 +42,16 @@ def latency(directory: Path, visits: int = 30) -> None:
                 server.counts()
                 seconds = timed(restore_cutout, butler, 10, -30, size=20, band="i")[0]
                 rows.append([1e3 * delay, seconds, server.counts()["requests"]])
-    print_table(f"{visits} remote visits", ["delay, ms", "seconds", "requests"], rows[1:])
+    publish("remote cutout", ["Delay in milliseconds", "Seconds", "Requests"], rows[1:], ".1f")
 
 
 def deep(directory: Path, visits: int = 237) -> None:
     """Restore 20" from as many visits as DP1's deepest field has."""
     with open_butler(_repository(directory, visits, 900), collections=INPUTS) as butler:
         seconds, cutout = timed(restore_cutout, butler, 10, -30, size=20, band="i")
-    print_table(
-        f"{visits} visits, with {available_cores()} cores and {memory_limit() / 1e6:.0f} MB allowed",
-        ["seconds", "peak MB", "visits used", "trusted"],
-        [
-            [
-                seconds,
-                resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
-                cutout.visits["used"].sum(),
-                cutout.verdict.trusted,
-            ]
-        ],
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    row = [cutout.visits["used"].sum(), available_cores(), memory_limit() / 1e9, round(seconds), peak]
+    publish("deep cutout", ["Visits", "Cores", "GB allowed", "Seconds", "GB used"], [row], ".1f")
 
 
 if __name__ == "__main__":

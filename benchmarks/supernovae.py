@@ -11,9 +11,9 @@ from lsst.imagemm.inputs.environment import have_afw
 from lsst.imagemm.simulation.observing import GAIN, Conditions, Exposures, count_photons
 from lsst.imagemm.simulation.scene import PIXEL_SCALE, counts
 
-from .common import print_table
 from .points import match
 from .quality import jwst_scene
+from .tables import publish
 
 SEEDS = range(101, 109)
 DATES = 60000.0 + 10 * np.arange(14)
@@ -84,11 +84,11 @@ def figures(measures: np.ndarray, true: np.ndarray) -> dict[str, float]:
     # A difference image has no baseline of its own.
     is_covered = np.where(np.isnan(level), np.nan, np.abs(level) < 3 * baseline[:, 0])
     return {
-        "listed": listed.mean(),
-        "bias at peak": np.nanmean(bias),
-        "+-": np.nanstd(bias) / np.sqrt(len(bias)),
-        "pulls": np.sqrt(np.nanmean(np.square((flux - true) / error))),
-        "baseline within 3 errors": is_covered.mean(),
+        "Listed": listed.mean(),
+        "Bias at peak": np.nanmean(bias),
+        "Its error": np.nanstd(bias) / np.sqrt(len(bias)),
+        "Pulls, rms": np.sqrt(np.nanmean(np.square((flux - true) / error))),
+        "Baseline within 3 errors": is_covered.mean(),
     }
 
 
@@ -96,21 +96,21 @@ def main() -> None:
     """Print the figures of each way to measure."""
     fields = [simulate(seed) for seed in SEEDS]
     methods = {
-        "found": lambda field: ours(field, False, False),
-        "named": lambda field: ours(field, True, False),
-        "named, with absent": lambda field: ours(field, True, True),
+        "ImageMM, named and with ``absent``": lambda field: ours(field, True, True),
+        "ImageMM, named only": lambda field: ours(field, True, False),
+        "ImageMM, found by itself": lambda field: ours(field, False, False),
     }
     if have_afw():
         from .stack.differences import forced_photometry
 
-        methods["the stack's differences"] = lambda field: forced_photometry(
+        methods["Forced photometry on the stack's differences"] = lambda field: forced_photometry(
             field.data, field.places, DATES < EXPLOSION
         )
     true = np.vstack([field.fluxes for field in fields])
     rows = {name: figures(np.hstack([*map(method, fields)]), true) for name, method in methods.items()}
-    print_table(
-        f"{len(true)} supernovae", ["", *rows["found"]], [[name, *row.values()] for name, row in rows.items()]
-    )
+    header = ["Measurement", *next(iter(rows.values()))]
+    table = [[name, *row.values()] for name, row in rows.items()]
+    publish("supernovae", header, table, [".0%", "+.1%", ".1%", ".2f", ".0%"])
 
 
 if __name__ == "__main__":

@@ -67,11 +67,17 @@ def test_a_converged_image_has_stopped_changing(field):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"loss": "tukey", "reject": 0}])
-def test_a_trail_leaves_no_trace(field, options):
-    remains = quality.trail_remains(field[0], **options)
+def test_a_trail_leaves_no_trace(field):
+    remains = quality.trail_remains(field[0])
+    assert abs(remains["latent"]) < 0.1 and abs(remains["restored"]) < 0.1
+
+
+def test_without_rejection_a_robust_loss_keeps_a_trail_out_of_the_latent_alone(field):
+    remains = quality.trail_remains(field[0], loss="tukey", reject=0)
     assert abs(remains["latent"]) < 0.1
-    assert options or abs(remains["restored"]) < 0.1
+    weights, streak = rivals.frame_weights(field[0]), quality.trail(field[0].images.shape[1:], 30)
+    in_coadd = streak[streak > 15].mean() * weights.max() / weights.sum() / field[2]
+    assert remains["restored"] == pytest.approx(in_coadd, rel=0.2)
 
 
 def test_light_below_the_noise_survives_if_it_is_wide():
@@ -180,7 +186,10 @@ def decam(data_dir):
 def test_real_psfs_with_negative_pixels_do_not_make_it_diverge(decam, options):
     assert decam.psfs.min() < 0
     result = restore(*decam, max_iter=6, tol=0, **options)
-    assert (np.diff(result.objective) <= 0).all()
+    # A step that would raise the objective is never taken, so a broken solver would only stand still.
+    start = restore(*decam, max_iter=0, **options)
+    assert result.objective[-1] < start.objective[0]
+    assert result.restored.sum() == pytest.approx(result.coadd.sum(), rel=0.05)
     assert np.median(result.frames["chi2"]) < 1.1
 
 

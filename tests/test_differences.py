@@ -6,6 +6,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from benchmarks import real_quality
 from benchmarks.real_data import tan_header
 from lsst.imagemm import InputError, read_result, restore_cutout
 
@@ -66,16 +67,8 @@ def test_the_command_gives_light_curves_of_what_is_new_in_any_file(tmp_path, cap
 
 @needs_images
 def test_five_real_visits_show_their_transient_and_little_else(data_dir, tmp_path):
-    folder = data_dir / "decam_i_10epoch"
-    imagemm("run", *folder.glob("*OBS18*.fits"), "-o", tmp_path / "2016")
-    imagemm("subtract", tmp_path / "2016", *folder.glob("*OBS04*.fits"), "-o", tmp_path)
-    # The data's README gives its place.
-    place = WCS(fits.getheader(folder / "DEC-OBS04a.mini.fits")).pixel_to_world(129, 128)
-    curves = Table.read(tmp_path / "light_curves.fits")
-    new = curves[curves["new"]]
-    is_it = place.separation(type(place)(new["ra"], new["dec"], unit="deg")).arcsec < 0.5
-    assert is_it.sum() == 5 and (~is_it).sum() <= 7
-    assert np.std(new["flux"][is_it], ddof=1) < 0.12 * np.mean(new["flux"][is_it])
+    visits, scatter, others = real_quality.transient(real_quality.subtract_decam(tmp_path))
+    assert visits == 5 and scatter < 0.12 and others <= 1.4
 
 
 def test_a_cutout_gives_its_own_differences_and_subtracts_later_visits(tmp_path):

@@ -9,9 +9,21 @@ import numpy as np
 from lsst.imagemm.cli.compare import compare
 
 from ..common import print_table
+from ..tables import publish
 from .figures import decam_repository, figures, results, simulated_repository
 from .pipeline import RESULTS
 from .visits import SimulatedField
+
+_MEASURES = (
+    "Band",
+    "Stars",
+    "PSF flux over that in ``deepCoadd``",
+    "Flux within 12 pixels over that in ``deepCoadd``",
+    "Distance from the position in ``deepCoadd``, in milliarcseconds",
+    "Peaks far from a true source, and their height in coadd sigma",
+    "Latent light 5 to 16 pixels from the star, over its flux",
+    "Stars with a ring above one coadd sigma, and its height",
+)
 
 
 def simulated(directory: Path, size: int, seed: int, visits: int) -> None:
@@ -23,18 +35,15 @@ def simulated(directory: Path, size: int, seed: int, visits: int) -> None:
         rows.append(
             [
                 *(band, len(found.offsets)),
-                *(f"{np.median(r):.4f} ({r.min():.4f} to {r.max():.4f})" for r in found[:2]),
+                *(f"{np.median(r):.3f} ({r.min():.3f} to {r.max():.3f})" for r in found[:2]),
                 f"{np.median(found.offsets):.1f} ({found.offsets.max():.1f})",
                 f"{len(found.false_peaks)} ({found.false_peaks.max(initial=0):.0f})",
                 f"{np.median(found.halos):.2%} ({found.halos.max():.2%})",
                 f"{np.sum(found.rings > 1)} ({found.rings.max():.1f})",
             ]
         )
-    print_table(
-        f"{visits} visits a band against deepCoadd: medians or counts, with the extremes",
-        ["band", "stars", "PSF flux", "aperture flux", "offset, mas", "false peaks", "halo", "rings"],
-        rows,
-    )
+    header, *table = zip(_MEASURES, *rows, strict=True)
+    publish("calexps", header, table)
 
 
 def decam(directory: Path) -> None:

@@ -17,9 +17,9 @@ from lsst.imagemm.estimation.noise import estimate_noise
 from lsst.imagemm.estimation.psf import measure_psf
 from lsst.imagemm.units import njy_per_count
 
-from ..common import print_table
 from ..processes import cost
 from ..real_data import epoch_rows
+from ..tables import publish
 from .repository import INPUTS, add_sky_map, exposure_of, make_repository, sky_wcs
 
 _CENTER, _SIDE, _PIXEL_SCALE, _GAIN = (318.10818, -66.01562), 256, 0.263, 4.0
@@ -52,16 +52,14 @@ def main(directory: Path) -> None:
     butler.registry.refresh()
     notes = butler.get(*butler.query_datasets("imagemm_metadata", collections=run))["imagemm"]
     fit = notes["seconds_corrections"] + notes["seconds_solve"]
+    print(f"On {notes['device']}. {notes['verdict']}")
     parts = {
-        "the fit": fit,
-        "running graphs": notes["running_graphs"],
-        "tracing them": notes["tracing_graphs"],
+        "The whole fit": fit,
+        "Running graphs": notes["running_graphs"],
+        "Tracing them": notes["tracing_graphs"],
     }
-    print_table(
-        f"decam_i_10epoch at factor 2, on {notes['device']}. {notes['verdict']}",
-        ["", "seconds", "share"],
-        [[name, seconds, seconds / fit] for name, seconds in parts.items()],
-    )
+    rows = [[name, seconds, seconds / fit] for name, seconds in parts.items()]
+    publish("tensorflow", ["Part", "Seconds", "Share"], rows, [".1f", ".0%"])
 
 
 if __name__ == "__main__":

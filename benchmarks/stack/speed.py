@@ -17,9 +17,9 @@ from lsst.imagemm.simulation.scene import ZERO_POINT
 from lsst.imagemm.units import njy_per_count
 
 from .. import frames
-from ..common import print_table
 from ..processes import cost
 from ..real_data import tan_header
+from ..tables import publish
 from .pipeline import SUMMARIES, coadd_tasks
 from .repository import INPUTS, add_sky_map, exposure_of, make_repository, sky_wcs
 
@@ -87,18 +87,22 @@ def main(directory: Path, size: int, visits: int, field: str) -> None:
         places = "-b", repo, "-i", ",".join(inputs), "--output-run", run, "-p", pipeline
         spent[name] = cost("pipetask", "run", *places, "--register-dataset-types", one_core=True).cpu_seconds
         inputs.append(run)
-    spent["direct warps and their mean"] = spent["direct warps"] + spent["their mean"]
-    spent["the whole deepCoadd"] = spent["direct warps"] + spent["PSF-matched warps and deepCoadd"]
-    print_table(
-        f"{visits} calexps of a {field} field onto a turned {size}^2 patch",
-        ["", "CPU seconds", "ImageMM's over that"],
-        [[name, seconds, spent["ImageMM"] / seconds] for name, seconds in spent.items()],
+    jobs = {
+        "ImageMM": spent["ImageMM"],
+        "The stack's direct warps and their plain mean": spent["direct warps"] + spent["their mean"],
+        "``deepCoadd`` as drp_pipe configures it": spent["direct warps"]
+        + spent["PSF-matched warps and deepCoadd"],
+    }
+    publish(
+        f"stack's cost, {field}",
+        [f"{field.capitalize()} field, {size} by {size} pixels", "CPU seconds", "ImageMM's time over that"],
+        [[name, round(seconds), spent["ImageMM"] / seconds] for name, seconds in jobs.items()],
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=2000)
+    parser.add_argument("--size", type=int, default=1000)
     parser.add_argument("--visits", type=int, default=33)
     parser.add_argument("--field", choices=frames.FIELDS, help="the default is each")
     given = parser.parse_args()

@@ -20,13 +20,13 @@ from lsst.imagemm import SubtractImageMMTask
 from lsst.imagemm.simulation.scene import PIXEL_SCALE, ZERO_POINT, Scene
 from lsst.imagemm.units import njy_per_count
 
-from ..common import print_table
+from ..tables import publish
 from .differences import matching_stars
 from .pipeline import RESULTS, SUMMARIES, run_pipeline
 from .repository import add_sky_map, make_repository
 from .visits import SimulatedField, characterize
 
-SEEINGS = {"sharper": (0.42, 0.52), "blurrier": (0.9, 1.1)}
+SEEINGS = {"Sharper": (0.42, 0.52), "Blurrier": (0.9, 1.1)}
 """In arcseconds. The template's visits have 0.5 to 0.95."""
 
 _TEMPLATE_VISITS = 10
@@ -94,9 +94,9 @@ def methods(butler: Butler) -> dict[str, Subtract]:
         return result.matched_template, result.difference
 
     return {
-        "Alard-Lupton, deepCoadd": alard_lupton("deepCoadd"),
+        "Alard-Lupton, ``deepCoadd``": alard_lupton("deepCoadd"),
         "Alard-Lupton, the latent": alard_lupton("deepCoadd_latent"),
-        "ImageMM": ours,
+        "**ImageMM**": ours,
     }
 
 
@@ -142,7 +142,7 @@ def summary(results: list[Outcome]) -> list[Any]:
     return [
         f"{len(ratios)} of {injected}",
         sum(each.false for each in results),
-        f"{np.nanmedian(ratios[errors < 1 / _BRIGHT]) - 1:+.1%}",
+        float(np.nanmedian(ratios[errors < 1 / _BRIGHT]) - 1),
         f"{np.sqrt(np.nanmean(np.square((ratios - 1) / errors))):.2f}",
         f"{np.median([each.seconds for each in results]):.1f}",
     ]
@@ -154,7 +154,7 @@ def main() -> None:
     parser.add_argument(
         "--output", type=Path, help="A directory for the repository, which is kept and used again."
     )
-    for name, default in (("size", 760), ("seed", 201), ("visits", 6)):
+    for name, default in (("size", 760), ("seed", 201), ("visits", 4)):
         parser.add_argument(f"--{name}", type=int, default=default, help="Of the simulation.")
     given = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -183,7 +183,7 @@ def main() -> None:
         "Pulls, rms",
         "CPU seconds",
     ]
-    print_table("Subtractions of stack-made calexps", header, rows)
+    publish("subtractions", header, rows, "+.1%")
 
 
 if __name__ == "__main__":
