@@ -13,3 +13,7 @@ tasks:
     config:
       connections.science: parameters.science
       connections.coaddName: latent
+      # Later stacks judge a subtraction by the stars that its kernel was fitted to, and ours has no kernel.
+      python: |
+        if hasattr(config, "doCalculateResidualMetics"):
+            config.doCalculateResidualMetics = False
