@@ -8,8 +8,11 @@ import scipy.signal
 from benchmarks import supernovae
 from benchmarks.points import match
 from lsst.imagemm import InputError, restore
+from lsst.imagemm.core.fit.photometry import Curves
 from lsst.imagemm.core.fit.skies import with_skies
+from lsst.imagemm.core.fit.variability import Repeatability, with_changes
 from lsst.imagemm.core.model.observations import Observations
+from lsst.imagemm.core.model.points import Points
 from lsst.imagemm.core.model.psf import Psf
 
 from .helpers import gaussian_stamp, moffat
@@ -76,8 +79,8 @@ def test_supernovae_on_jwsts_galaxies_have_true_peaks_and_errors(data_dir):
     fields = [supernovae.simulate(seed) for seed in (11, 12)]
     measures = np.hstack([supernovae.ours(field, True, True) for field in fields])
     found = supernovae.figures(measures, np.vstack([field.fluxes for field in fields]))
-    assert found["listed"] == 1 and abs(found["bias at peak"]) < 0.01 + found["+-"]
-    assert 0.8 < found["pulls"] < 1.25
+    assert found["Listed"] == 1 and abs(found["Bias at peak"]) < 0.01 + found["Its error"]
+    assert 0.8 < found["Pulls, rms"] < 1.25
 
 
 @pytest.mark.parametrize("is_named", [False, True])
@@ -221,3 +224,21 @@ def test_skies_that_differ_leave_the_blank_sky_blank():
 def test_dates_that_cannot_be_used_are_refused(data, options, message):
     with pytest.raises(InputError, match=message):
         restore(*data, **options)
+
+
+def test_a_variable_keeps_its_mean_when_some_frames_cannot_be_measured_again():
+    changes = np.array([[-300.0, -300, -300, 900]])
+    points = Points.at(np.zeros((1, 2)), 4, flux=1e3, variable=True).with_visits(change=changes)
+    ones = np.ones((1, 4))
+    curves = Curves(
+        **dict.fromkeys(("error", "lone_error", "light", "shift_error", "misfit"), ones),
+        change=changes,
+        sound=changes < 0,
+        shift=np.zeros((1, 4, 2)),
+        psf_error=np.zeros(1),
+        apart=np.ones(1, bool),
+        sharpness=ones[0],
+        width=1.5,
+    )
+    fitted = with_changes(points, curves, Repeatability(0 * ones[0], 0 * ones[0], ones[0]), np.arange(4.0))
+    assert fitted.rows["flux"] == pytest.approx([1e3]) and fitted.changes == pytest.approx(changes)

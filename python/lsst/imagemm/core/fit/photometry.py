@@ -179,7 +179,7 @@ class Photometer:
         )
         curves.shift[joined[freedom > 0], frame] = joint.shift
         curves.shift_error[joined[freedom > 0], frame] = joint.shift_error
-        sound = self._are_sound(joined, design, normal, weights, residuals)
+        sound = self._are_sound(frame, joined, design, normal, weights, residuals)
         curves.sound[joined, frame] = sound
         return near.paste(-changes * sound[:, None, None], residual.copy())
 
@@ -252,13 +252,14 @@ class Photometer:
 
     def _are_sound(
         self,
+        frame: int,
         chosen: np.ndarray,
         design: np.ndarray,
         normal: np.ndarray,
         weights: np.ndarray,
         residuals: np.ndarray,
     ) -> np.ndarray:
-        """Return whether a flux and a shift explain most of the residual, for some of the points."""
+        """Return whether a flux and a shift explain most of how some points differ from their means."""
         design = design[chosen]
         weights = _rows(weights[chosen])
         residuals = _rows(residuals[chosen])
@@ -266,7 +267,10 @@ class Photometer:
         amounts, _ = point_fit.solved(normal[chosen, _OWN, _OWN], vector)
         tolerant = weights / (1 + weights * self._allowance[chosen, None])
         pixels = np.count_nonzero(weights, axis=1)
-        explained = (tolerant * np.square(design[:, FLUX] * amounts[:, :1])).sum(axis=1)
+        # A change that the model already holds counts too, or it would be sound only until it is fitted.
+        step = amounts[:, :1]
+        change = np.maximum(np.abs(step), np.abs(step + self._points.changes[chosen, frame, None]))
+        explained = (tolerant * np.square(design[:, FLUX] * change)).sum(axis=1)
         excess = (tolerant * np.square(residuals - point_fit.light_of(design, amounts))).sum(axis=1) - pixels
         return excess < 4 * np.sqrt(2 * pixels) + _UNEXPLAINED * explained
 

@@ -145,12 +145,14 @@ def with_changes(points: Points, curves: Curves, scatter: Repeatability, dates: 
     """Give the variables their measured changes, about a flux that is their mean over the frames."""
     is_free = points.rows["variable"] | points.rows["transient"]
     usable = curves.sound & (is_free | points.held(curves.width))[:, None]
-    changes = curves.change - scatter.gain * curves.light
+    changes = np.where(usable, curves.change - scatter.gain * curves.light, points.changes)
     variance = np.where(usable, curves.error**2, np.inf)
-    spread = mean_over_frames((changes - mean_over_frames(changes, 1 / variance)[:, None]) ** 2, 1 / variance)
+    # A frame keeps its last sound change, and without it the mean would be that of the other frames.
+    counted = np.where(usable | (points.changes != 0), curves.error**2, np.inf)
+    spread = mean_over_frames((changes - mean_over_frames(changes, 1 / counted)[:, None]) ** 2, 1 / counted)
     # Frames count alike, except those so poor that their noise rivals the variation.
-    mean = mean_over_frames(changes, 1 / (variance + spread[:, None]))
-    kept = (np.where(usable, changes, points.changes) - mean[:, None]) * is_free[:, None]
+    mean = mean_over_frames(changes, 1 / (counted + spread[:, None]))
+    kept = (changes - mean[:, None]) * is_free[:, None]
     quiet = quiet_frames(kept, variance + np.square(STEADY / 3 * curves.light), dates) & is_free[:, None]
     is_known = points.visits["absent"].any(axis=1) | (points.rows["transient"] & ~quiet.any(axis=1))
     quiet[is_known] = points.visits["quiet"][is_known]
