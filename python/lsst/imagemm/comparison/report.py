@@ -12,6 +12,7 @@ from typing import Any
 import astropy.table
 import matplotlib.image
 import numpy as np
+import scipy.ndimage
 from matplotlib.figure import Figure
 
 from ..geometry import Box
@@ -23,6 +24,9 @@ from .measures import Images
 WINDOW = 1000
 _MOST_CURVES = 12
 _ALIKE = 0.5
+_BESIDE_A_HOLE = 4
+"""In the coadd's pixels, which is about the seeing."""
+
 _MEASURES = {
     "star_radius": "Half-light radius of stars (pixels)",
     "sky_sigma": "Sky sigma (nJy)",
@@ -93,12 +97,14 @@ def _halves(halves: Sequence[PatchImage], window: Box, stretch: figures.Stretch)
     part = window.scaled(factor).within(halves[0].grid.box)
     first, second = (np.where(np.isinf(half.variance[part]), np.nan, half.image[part]) for half in halves)
     ratio, light = agreement(first, second, halves[0].variance[part]), first + second
+    # A source whose core one half lacks is drawn from its wings, and is no test of the other half.
+    ratio[scipy.ndimage.binary_dilation(np.isnan(light), iterations=_BESIDE_A_HOLE * factor)] = np.nan
     share = light[ratio > _ALIKE].sum() / max(light[ratio >= 0].sum(), 1e-30)
     shown = stretch(first, factor), stretch(second, factor)
     return (
         f"<p>Each half of the visits was fitted alone. {share:.0%} of their light is in pixels where they "
         f"agree within a factor of {1 / _ALIKE:g}. Orange or blue is in one half only: noise, a flaw or a "
-        "change. Green has no data.</p>"
+        "change. Green has no data, and light beside it is not counted.</p>"
         '<div class="pictures">'
         + "".join(map(_picture, ("first half", "second half", figures.OVERLAY), (*shown, overlay(*shown))))
         + "</div>"
