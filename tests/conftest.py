@@ -25,19 +25,20 @@ limit_cores(1)
 OF_IMAGES = [
     f"test_{name}.py"
     for name in (
-        *(
-            "afw_files",
-            "alerts",
-            "archive_files",
-            "awkward_files",
-            "campaigns",
-            "command_line",
-            "compression",
-            "headers",
-            "interruptions",
-            "invariance",
-        ),
-        *("plain_frames", "point_tables", "real_fields", "task"),
+        "afw_files",
+        "alerts",
+        "archive_files",
+        "awkward_files",
+        "campaigns",
+        "command_line",
+        "compression",
+        "headers",
+        "interruptions",
+        "invariance",
+        "plain_frames",
+        "point_tables",
+        "real_fields",
+        "task",
     )
 ]
 """These test what only lsst.images can do: plain frames, ``VisitImage`` inputs and ``CellCoadd`` results."""
@@ -48,9 +49,13 @@ OF_ACCURACY = [
         "accelerated",
         "bands",
         "calibration",
+        "graph",
+        "hostile_arrays",
         "light_curves",
         "model",
         "noise",
+        "objective",
+        "paper",
         "points",
         "psf_correction",
         "subtraction",

@@ -22,6 +22,8 @@ from lsst.imagemm.simulation.survey import Survey
 from .helpers import ENVIRONMENT, ROOT, imagemm, pipetask_command, shell
 
 INPUTS = "imagemm/inputs"
+TWO_JOBS = "skymap = 'imagemm' AND patch = 1"
+"""Each job that has a process of its own spends most of its time on imports."""
 
 
 @pytest.fixture(scope="module")
@@ -63,15 +65,16 @@ def assert_equal_to_serial(repo, found, count=8):
 
 
 def test_two_processes(repo):
-    shell(*pipetask_command(repo, "native.yaml", INPUTS, "parallel", "-j", 2))
-    assert_equal_to_serial(repo, results(repo, "parallel"))
+    shell(*pipetask_command(repo, "native.yaml", INPUTS, "parallel", "-j", 2, "-d", TWO_JOBS))
+    assert_equal_to_serial(repo, results(repo, "parallel"), 2)
 
 
 def test_bps(repo, tmp_path):
     # BPS puts its submit directory under $PWD, whatever the working directory is.
     place = {"cwd": tmp_path, "env": {**ENVIRONMENT, "PWD": str(tmp_path)}}
-    shell("bps", "submit", ROOT / "config/bps.yaml", "-b", repo, "-i", INPUTS, "-o", "campaign", **place)
-    assert_equal_to_serial(repo, results(repo, "campaign"))
+    options = "-b", repo, "-i", INPUTS, "-o", "campaign", "-d", TWO_JOBS
+    shell("bps", "submit", ROOT / "config/bps.yaml", *options, **place)
+    assert_equal_to_serial(repo, results(repo, "campaign"), 2)
     for metadata in results(repo, "campaign", "imagemm_metadata").values():
         assert (metadata["imagemm"]["cores"], round(metadata["imagemm"]["memory_budget"])) == (1, 4295)
 
@@ -148,6 +151,6 @@ def test_postgresql_registry(repo, ingest, tmp_path):
     with postgres() as url:
         Butler.makeRepo(tmp_path, Config({"registry": {"db": url, "namespace": "imagemm"}}))
         ingest(tmp_path)
-        shell(*pipetask_command(tmp_path, "native.yaml", INPUTS, "result", "-d", "band = 'i'"))
-        assert_equal_to_serial(repo, results(tmp_path, "result"), 4)
+        shell(*pipetask_command(tmp_path, "native.yaml", INPUTS, "result", "-d", TWO_JOBS))
+        assert_equal_to_serial(repo, results(tmp_path, "result"), 2)
         assert not list(tmp_path.glob("*.sqlite3"))

@@ -73,13 +73,19 @@ def release(request, tmp_path_factory):
     return python
 
 
+@pytest.fixture(scope="module")
+def today(small_exposures, tmp_path_factory):
+    """Return the folder in which this checkout has run the program, and what it found."""
+    np.savez((folder := tmp_path_factory.mktemp("surface")) / "data.npz", *small_exposures)
+    return folder, json.loads(shell(sys.executable, "-c", SURFACE, "now", cwd=folder).stdout)
+
+
 @pytest.mark.parametrize("release", RELEASES, indirect=True)
-def test_a_program_for_the_release_finds_all_that_it_used(release, data, tmp_path):
-    np.savez(tmp_path / "data.npz", *data)
-    then = json.loads(release("-c", SURFACE, "then", cwd=tmp_path))
-    now = json.loads(shell(sys.executable, "-c", SURFACE, "now", cwd=tmp_path).stdout)
+def test_a_program_for_the_release_finds_all_that_it_used(release, today):
+    folder, now = today
+    then = json.loads(release("-c", SURFACE, "then", cwd=folder))
     assert len(then) > 150 and not set(then) - set(now)
-    then, now = (np.load(tmp_path / f"{name}.npz") for name in ("then", "now"))
+    then, now = (np.load(folder / f"{name}.npz") for name in ("then", "now"))
     np.testing.assert_allclose(now["paper"], then["paper"], atol=1e-5 * then["paper"].max())
     assert now["restored"].sum() == pytest.approx(then["restored"].sum(), rel=0.01)
 
