@@ -110,12 +110,12 @@ def star_measures(seed: int, magnitude: float, side: int = 240, visits: int = 20
     }
 
 
-def galaxy_measures(seed: int, magnitude: float, side: int = 240) -> dict[str, float]:
+def galaxy_measures(seed: int, magnitude: float, points: bool = True, side: int = 240) -> dict[str, float]:
     """Return the size and the ellipticity of stacked small galaxies, over the truth's."""
     rng = np.random.default_rng([seed, int(10 * magnitude)])
     places = np.rint(lattice(side, 30, rng))
     field = Field([disk(*place, magnitude, 0.35, 0.3) for place in places], side)
-    result = restore(*field.observe(20, rng))
+    result = restore(*field.observe(20, rng), points=points)
 
     def shape(image: np.ndarray) -> np.ndarray:
         stamps = [image[y - 12 : y + 13, x - 12 : x + 13] for x, y in places.astype(int)]

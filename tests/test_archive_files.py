@@ -120,7 +120,7 @@ def test_uncalibrated_frames_are_brought_to_one_exposure_time(tmp_path):
         ({"FILTER1": "CLEAR1L", "FILTER2": "F814W"}, "F814W"),
         ({"FILTER": "F150W2", "PUPIL": "F162M"}, "F150W2_F162M"),
         ({"FILTER": "../x"}, "x"),
-        ({}, None),
+        ({}, "unknown"),
     ],
 )
 def test_band_names(header, band):

@@ -33,12 +33,14 @@ def together(scene):
 
 def test_colours_are_true_in_unequal_seeing(scene, together):
     found = bands.figures(scene, together)
-    assert found["plain discs: false gradient, rms"] < 0.12
-    assert found["bulges: gradient over the truth"] == pytest.approx(1, abs=0.3)
-    assert found["arcs: bluer than the lens, over the truth"] == pytest.approx(1, abs=0.3)
-    assert found["lacking in g: g over i"] < 0.03
+    assert found["False gradient of a disc of one colour, rms magnitude"] < 0.12
+    assert found["Gradient of a red bulge in a blue disc, over the truth"] == pytest.approx(1, abs=0.3)
+    assert found["Colour difference of a blue arc and its red lens, over the truth"] == pytest.approx(
+        1, abs=0.3
+    )
+    assert found["Flux in g over flux in i, of a galaxy that has none in g"] < 0.03
     for band in "gi":
-        assert found[f"{band}: restored flux over the truth"] == pytest.approx(1, abs=0.02)
+        assert found[f"Galaxies' flux over the truth in {band}, restored"] == pytest.approx(1, abs=0.02)
 
 
 def test_a_point_has_one_place_and_a_flux_in_every_band(scene, together):

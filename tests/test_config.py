@@ -49,6 +49,8 @@ def test_every_pipeline_builds(path, monkeypatch):
     monkeypatch.setenv("IMAGEMM_DIR", str(ROOT))
     if path.stem == "measure":
         pytest.importorskip("lsst.pipe.tasks", reason="needs the Science Pipelines' pipe_tasks")
+    if path.stem == "subtract":
+        pytest.importorskip("lsst.ip.diffim", reason="needs the Science Pipelines' ip_diffim")
     graph = Pipeline.from_uri(path).to_graph()
     inputs = {edge.dataset_type_name for task in graph.tasks.values() for edge in task.iter_all_inputs()}
     names = {"LSSTCam": "preliminary_visit_image", "measure": "deepCoadd_restored"}

@@ -11,6 +11,7 @@ import google.protobuf
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from benchmarks.real_data import tan_header, write_list
 
@@ -111,11 +112,13 @@ def test_only_code_that_is_long_unchanged_is_cleared_away(install):
 def test_a_whole_job_gives_the_same_image_with_numba_turned_off(tmp_path):
     rng, rows = np.random.default_rng(1), []
     for number in range(3):
-        image = (1e4 + 3e3 * number) * moffat((40, 40), 20, 25, 4) + 4e3 * moffat((40, 40), 11, 12, 6)
-        image[5, 30] = np.nan
-        fits.writeto(
-            tmp_path / f"{number}.fits", image + rng.normal(100, 1, (40, 40)), tan_header(40, 5 * number)
+        header = tan_header(40, 5 * number)
+        star, galaxy = np.transpose(
+            WCS(header).world_to_pixel(WCS(tan_header(40)).pixel_to_world([20, 11], [25, 12]))
         )
+        image = (1e4 + 3e3 * number) * moffat((40, 40), *star, 4) + 4e3 * moffat((40, 40), *galaxy, 6)
+        image[5, 30] = np.nan
+        fits.writeto(tmp_path / f"{number}.fits", image + rng.normal(100, 1, (40, 40)), header)
         rows.append({"image": f"{number}.fits", "psf": "psf.fits", "zeropoint": 31.4, "band": "r"})
     fits.writeto(tmp_path / "psf.fits", moffat((21, 21), 10, 10, 4))
     command = "run", write_list(tmp_path / "list.csv", rows), "-c", "tile_overlap=2", "--cores", 1, "-o"

@@ -24,8 +24,8 @@ def test_a_sound_run_warns_of_nothing(data, survey_repo, caplog):
     assert restore(*data).verdict.trusted
     with run_task(survey_repo) as get:
         assert get("imagemm_metadata")["imagemm"]["trusted"] and get("deepCoadd_latent").metadata["IMM_OK"]
-    # Whichever test comes first is told that code is being compiled.
-    records = [record for record in caplog.records if record.module != "code_cache"]
+    # These two warn of the process, by what earlier tests have done in it.
+    records = [record for record in caplog.records if record.module not in ("code_cache", "runtime")]
     assert not [r for r in records if r.levelno >= logging.WARNING and "imagemm" in r.name]
 
 
