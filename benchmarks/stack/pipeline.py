@@ -61,8 +61,10 @@ def write_pipeline(path: Path, measure: bool) -> Path:
         text = (
             (resource_dir() / "pipelines/measure.yaml").read_text().replace("deepCoadd_restored", "deepCoadd")
         )
-        twins = yaml.safe_load(text.replace("restored", "deep").replace("Restored", "Coadd"))["tasks"]
-        pipeline["tasks"] |= {label: task for label, task in twins.items() if label.endswith("Coadd")}
+        twins = yaml.safe_load(text.replace("restored", "deep"))["tasks"]
+        for label, task in twins.items():
+            if label.endswith("Restored"):
+                pipeline["tasks"][label.replace("Restored", "Coadd")] = task
     path.write_text(yaml.safe_dump(pipeline, sort_keys=False))
     return path
 
