@@ -5,7 +5,7 @@ OLD_PROTOBUF := .venv/old-protobuf
 STACK ?= 2025.8
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test test-oldest test-bounds test-stack stack lint doc benchmark pictures
+.PHONY: demo test test-quick test-oldest test-bounds test-stack stack lint doc benchmark pictures
 
 demo: $(READY)
 	rm -rf demo
@@ -18,6 +18,9 @@ demo: $(READY)
 test: $(READY) $(OLD_PROTOBUF)
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 	$(MAKE) -j 2 --output-sync test-oldest test-bounds
+
+test-quick: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 # Each of these compiles code of its own, which two workers would both do.
 test-oldest: $(OLDEST)

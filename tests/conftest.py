@@ -63,6 +63,39 @@ OF_ACCURACY = [
 ]
 """These measure the method on arrays, which is the same work in any environment."""
 
+SLOW = [
+    f"test_{name}.py"
+    for name in (
+        "accelerated",
+        "awkward_files",
+        "bands",
+        "calibration",
+        "campaigns",
+        "command_line",
+        "compression",
+        "cutouts",
+        "data_releases",
+        "differences",
+        "graph",
+        "interruptions",
+        "invariance",
+        "light_curves",
+        "measurement",
+        "packaging",
+        "point_tables",
+        "psf_correction",
+        "real_fields",
+        "releases",
+        "samples",
+        "scratch",
+        "stack_repository",
+        "starting",
+        "task",
+        "whole_stack",
+    )
+]
+"""These start whole jobs, or fit many scenes."""
+
 collect_ignore = [] if have_images() else OF_IMAGES
 
 
@@ -73,10 +106,12 @@ def pytest_report_header():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Mark the tests of accuracy. Begin with the longest file, or one worker would end with it alone."""
+    """Mark the tests. Begin with the longest file, or one worker would end with it alone."""
     for item in items:
         if item.path.name in OF_ACCURACY and not item.get_closest_marker("skipif"):
             item.add_marker("accuracy")
+        if item.path.name in SLOW:
+            item.add_marker("slow")
     items.sort(key=lambda item: item.path.name != "test_releases.py")
 
 
