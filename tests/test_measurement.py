@@ -1,5 +1,6 @@
 """ImageMM's images in the hands of the stack's own tasks and types."""
 
+import pickle
 import sys
 
 import numpy as np
@@ -77,6 +78,17 @@ def test_measuring_finer_pixels_is_refused_with_the_remedy(stack_repo):
     found.writeFits(path := str(stack_repo / "found.fits"))
     with pytest.raises(InputError, match=r"factor 2.*Restore with factor=1"):
         merge.task_class(config=merge.config, schema=found.schema).run({"i": SourceCatalog.readFits(path)})
+
+
+@needs_afw
+@pytest.mark.parametrize("name", ["measure.yaml", "subtract.yaml"])
+def test_a_new_process_opens_the_pipelines_configurations(name, tmp_path, monkeypatch):
+    """The workers of ``pipetask -j`` and of BPS get them so, and never read the pipeline's file."""
+    monkeypatch.setenv("IMAGEMM_DIR", str(ROOT))
+    tasks = Pipeline.from_uri(ROOT / "pipelines" / name).to_graph().tasks
+    (path := tmp_path / "configs").write_bytes(pickle.dumps([task.config for task in tasks.values()]))
+    script = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    assert shell(sys.executable, "-c", script, path).stdout.split()[-1] == str(len(tasks))
 
 
 @needs_afw

@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from lsst.meas.base import SingleFramePlugin, register
+from lsst.meas.base import SingleFramePlugin, SingleFramePluginConfig, register
 
 from .products import SEEING_CARD
+
+
+class PsfFluxErrorConfig(SingleFramePluginConfig):
+    """A saved configuration imports the modules of its classes, and so another process finds the plugin."""
 
 
 @register("imagemm_PsfFluxError")
@@ -16,6 +20,8 @@ class PsfFluxErrorPlugin(SingleFramePlugin):
     The stack sums the variance under the image's own narrow PSF, but a star's flux was measured under the
     seeing. Results of earlier releases do not record that, and get no error.
     """
+
+    ConfigClass = PsfFluxErrorConfig
 
     def __init__(self, config: Any, name: str, schema: Any, metadata: Any) -> None:
         super().__init__(config, name, schema, metadata)
