@@ -19,7 +19,7 @@ from lsst.imagemm.inputs.lsst_images import make_mask, to_images_box
 from lsst.imagemm.registration.placement import Footprint
 from lsst.imagemm.registration.register import Frame
 from lsst.imagemm.registration.tiling import Tiling
-from lsst.imagemm.tasks.products import Product
+from lsst.imagemm.tasks.products import Flags, Product
 from lsst.imagemm.tasks.provenance import Provenance
 
 from .helpers import gaussian_stamp, run_task
@@ -37,7 +37,9 @@ def product():
     return Product(
         image=image,
         variance=variance,
-        planes={"NO_DATA": np.isinf(variance), "SAT": image > 100, "CLIPPED": variance < 1},
+        flags=Flags(
+            {"NO_DATA": np.isinf(variance), "SAT": image > 100, "CLIPPED": variance < 1}, grid.box, 1
+        ),
         patch=Patch(grid=grid, tiling=Tiling(grid.box, 500, 0), inner=grid.box),
         factor=1,
         psf_sigma=1.0,

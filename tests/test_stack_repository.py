@@ -296,9 +296,7 @@ def test_legacy_and_cell_sky_maps_give_their_patches(data_dir, name):
     "output_format",
     [pytest.param("ExposureF", marks=needs_afw), pytest.param("CellCoadd", marks=needs_images)],
 )
-def test_each_result_has_its_own_variance_and_the_reference_its_true_psf(
-    stack_repo, true_stars, output_format
-):
+def test_each_result_has_its_own_planes_and_the_reference_its_true_psf(stack_repo, true_stars, output_format):
     config = ImageMMConfig(grid_source="coadd", output_format=output_format, halves=True, max_iter=1)
     with open_butler(stack_repo, collections=INPUTS) as butler:
         coadd, *exposures = (
@@ -308,8 +306,9 @@ def test_each_result_has_its_own_variance_and_the_reference_its_true_psf(
     images = result.latent, result.restored, result.reference, result.first_half, result.second_half
     images += (result.smooth,)
     for number, image in enumerate(images):
-        image.variance.array[:] = number
+        image.variance.array[:] = image.mask.array[:] = number
     assert [image.variance.array.max() for image in images] == [0, 1, 2, 3, 4, 5]
+    assert [image.mask.array.max() for image in images] == [0, 1, 2, 3, 4, 5]
     reference = result.reference
     x, y = np.rint(true_stars[0]["tract_xy"]).astype(int)
     if output_format == "ExposureF":

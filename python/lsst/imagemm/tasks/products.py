@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import astropy.table
 import numpy as np
 
 from ..core.operators.kernels import gaussian, pad_to_square
 from ..engine.patch import Patch, RestoredPatch
+from ..geometry import Box
 from ..inputs.afw_objects import to_afw_box
 from ..options import SolverOptions
 from .provenance import Provenance
@@ -21,15 +22,33 @@ SEEING_CARD = "IMM_SEEN"
 _CELL_SIDE = 150
 
 
+@dataclasses.dataclass(frozen=True)
+class Flags:
+    """Mask planes on the pixels of a patch's ``box``, for images that are finer by ``factor``."""
+
+    planes: dict[str, np.ndarray]
+    box: Box
+    factor: int
+
+    @functools.cached_property
+    def afw_mask(self) -> Any:
+        """The planes as one mask. It is as large as an image, so images with the same flags share it."""
+        from lsst.afw import image
+
+        mask = image.Mask(to_afw_box(self.box.scaled(self.factor)))
+        for name, flags in self.planes.items():
+            refined = flags.repeat(self.factor, 0).repeat(self.factor, 1)
+            mask.array[refined] |= 1 << mask.addMaskPlane(name)
+        return mask
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Product:
     """One image in nJy per pixel, on the patch's grid refined by ``factor``."""
 
     image: np.ndarray
     variance: np.ndarray
-    planes: dict[str, np.ndarray]
-    """Flags on the patch's own pixels."""
-
+    flags: Flags
     patch: Patch
     factor: int
     psf_sigma: float
@@ -43,6 +62,10 @@ class Product:
     metadata: dict[str, Any]
     provenance: Provenance
     aperture_corrections: dict[str, float]
+
+    def with_own_planes(self) -> Self:
+        """Return the image with a variance and a mask that no other shares."""
+        return dataclasses.replace(self, variance=self.variance.copy(), flags=dataclasses.replace(self.flags))
 
     def convert(self, storage_class: str) -> Any:
         """Return an ``ExposureF`` or a ``CellCoadd``."""
@@ -59,17 +82,13 @@ class Product:
         wcs: Any = self.patch.grid.wcs
         return wcs if self.factor == 1 else wcs.refined(self.factor)
 
-    def _refined(self, flags: np.ndarray) -> np.ndarray:
-        return flags if self.factor == 1 else flags.repeat(self.factor, 0).repeat(self.factor, 1)
-
     def _to_exposure(self, metadata: dict[str, Any]) -> Any:
         from lsst.afw import image, math
 
         box = to_afw_box(self.patch.grid.box.scaled(self.factor))
         values, variance = (image.ImageF(plane, False, box.getMin()) for plane in (self.image, self.variance))
-        exposure = image.ExposureF(image.MaskedImageF(values, None, variance), self._wcs.to_legacy())
-        for name, flags in self.planes.items():
-            exposure.mask.array[self._refined(flags)] |= 1 << exposure.mask.addMaskPlane(name)
+        pixels = image.MaskedImageF(values, self.flags.afw_mask, variance)
+        exposure = image.ExposureF(pixels, self._wcs.to_legacy())
         exposure.setPsf(self._afw_psf(exposure.getWcs()))
         exposure.setPhotoCalib(image.PhotoCalib(1.0))
         exposure.setFilter(image.FilterLabel(band=self.band))
@@ -135,7 +154,7 @@ class Product:
         coadd = cells.CellCoadd(
             images.Image(self.image, bbox=bbox, unit=astropy.units.nJy),
             variance=images.Image(self.variance, bbox=bbox, unit=astropy.units.nJy**2),
-            mask=make_mask(self.planes, whole, factor),
+            mask=make_mask(self.flags.planes, whole, factor),
             sky_projection=self._wcs.to_projection(frame),
             psf=cells.CellPointSpreadFunction(self._cell_psfs(cell), bounds),
             band=self.band,
@@ -161,7 +180,7 @@ def products(
     options: SolverOptions,
     data_id: Mapping[str, Any],
     band: str,
-    share_variance: bool,
+    share_planes: bool,
 ) -> dict[str, Product]:
     """Return a patch's images, by the names of the task's connections."""
     images, provenance, step = result.images, Provenance(result.used, patch.grid.box), options.factor
@@ -169,16 +188,18 @@ def products(
     cards |= {f"IMM_WRN{n:x}": text for n, text in enumerate(result.verdict.warnings, 1)}
     cards |= {"IMM_METH": options.method, "IMM_UNIT": result.unit}
     edges, rejected = provenance.sensor_edges(), images.rejected[::step, ::step]
+    planes = {
+        "NO_DATA": np.isinf(images.variance[::step, ::step]),
+        "SAT": result.saturated,
+        "CLIPPED": rejected,
+        "SENSOR_EDGE": edges,
+        "INEXACT_PSF": edges | rejected | result.saturated,
+    }
+    box = patch.grid.box
     latent = Product(
         image=images.latent,
         variance=images.variance,
-        planes={
-            "NO_DATA": np.isinf(images.variance[::step, ::step]),
-            "SAT": result.saturated,
-            "CLIPPED": rejected,
-            "SENSOR_EDGE": edges,
-            "INEXACT_PSF": edges | rejected | result.saturated,
-        },
+        flags=Flags(planes, box, step),
         patch=patch,
         factor=options.factor,
         psf_sigma=options.width,
@@ -189,11 +210,12 @@ def products(
         provenance=provenance,
         aperture_corrections=provenance.aperture_corrections(),
     )
+    coadd_planes = {"NO_DATA": np.isinf(images.coadd_variance), "SAT": result.saturated, "SENSOR_EDGE": edges}
     reference = dataclasses.replace(
         latent,
         image=images.coadd,
         variance=images.coadd_variance,
-        planes={"NO_DATA": np.isinf(images.coadd_variance), "SAT": result.saturated, "SENSOR_EDGE": edges},
+        flags=Flags(coadd_planes, box, 1),
         factor=1,
         psf_sigma=result.coadd_sigma,
         psf_at=functools.partial(images.coadd_psf, patch.tiling),
@@ -203,7 +225,7 @@ def products(
         name: dataclasses.replace(
             latent,
             image=image,
-            planes=latent.planes | {"NO_DATA": latent.planes["NO_DATA"] | np.isnan(image[::step, ::step])},
+            flags=Flags(planes | {"NO_DATA": planes["NO_DATA"] | np.isnan(image[::step, ::step])}, box, step),
         )
         for name, image in zip(("first_half", "second_half"), images.halves, strict=False)
     }
@@ -213,7 +235,7 @@ def products(
     if images.error is not None:
         others["latent_error"] = dataclasses.replace(latent, image=images.error)
     return {"latent": latent, "reference": reference} | {
-        name: product if share_variance else dataclasses.replace(product, variance=product.variance.copy())
+        name: product if share_planes else product.with_own_planes()
         for name, product in (others | halves).items()
     }
 
