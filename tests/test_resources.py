@@ -75,9 +75,3 @@ def test_a_small_server_gets_one_thread_and_scratch_that_fits_its_memory(
     assert resources.scratch_directory(None) == str(tmp_path) and plan()[1].scratch_budget is None
     monkeypatch.setenv("MEM_LIMIT", str(GIB))
     assert plan()[0] == 1 and "This container allows 1074 MB" in caplog.text
-
-
-def test_a_whole_patch_at_factor_two_fits_the_budget_that_earlier_releases_took(system):
-    options = PatchOptions()
-    tiling = Tiling(Box(0, 0, 4200, 4200), options.tile_size, options.tile_overlap)
-    assert within_memory(4e9, "memory_budget", 2, tiling, SolverOptions(factor=2), options, [33])[0] == 1

@@ -43,7 +43,7 @@ class ImageMMBandsTask(ImageMMTask):
             bands = self.run(data_id=butlerQC.quantum.dataId, resources=butlerQC.resources, **inputs).bands
         finally:
             self._stores_results = False
-        for name, refs in outputRefs:
+        for name, refs in self._in_storing_order(outputRefs):
             for ref in (ref for ref in refs if ref.dataId["band"] in bands):
                 self._store(butlerQC, bands[ref.dataId["band"]], name, ref)
 

@@ -245,7 +245,7 @@ class ImageMMTask(pipe_base.PipelineTask):
             result = self.run(data_id=butlerQC.quantum.dataId, resources=butlerQC.resources, **inputs)
         finally:
             self._stores_results = False
-        for name, ref in outputRefs:
+        for name, ref in self._in_storing_order(outputRefs):
             self._store(butlerQC, result, name, ref)
 
     def run(  # type: ignore[override]
@@ -344,6 +344,11 @@ class ImageMMTask(pipe_base.PipelineTask):
             for band, result in results.items()
         }
 
+    @staticmethod
+    def _in_storing_order(outputRefs: Any) -> list[tuple[str, Any]]:
+        """Put the images on the latent's grid last. Writing one takes the memory that the others give up."""
+        return sorted(outputRefs, key=lambda output: output[0] in IMAGES and output[0] != "reference")
+
     def _store(self, butlerQC: Any, result: pipe_base.Struct, name: str, ref: Any) -> None:
         output, is_cell_coadd = (
             getattr(result, name),
@@ -351,6 +356,7 @@ class ImageMMTask(pipe_base.PipelineTask):
         )
         with precompressed(output) if is_cell_coadd else contextlib.nullcontext():
             butlerQC.put(output, ref)
+        delattr(result, name)
 
     def _grid(self, data_id: Mapping[str, Any], sky_map: Any, coadd: Any, stored: Any) -> tuple[Grid, Box]:
         """Return the patch's grid, and the inner box that it shares with no other patch of its tract."""

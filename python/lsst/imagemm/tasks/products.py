@@ -24,7 +24,10 @@ _CELL_SIDE = 150
 
 @dataclasses.dataclass(frozen=True)
 class Flags:
-    """Mask planes on the pixels of a patch's ``box``, for images that are finer by ``factor``."""
+    """Mask planes on the pixels of a patch's ``box``, for images that are finer by ``factor``.
+
+    A mask is large, so each is made once, for all images that have these flags.
+    """
 
     planes: dict[str, np.ndarray]
     box: Box
@@ -32,7 +35,7 @@ class Flags:
 
     @functools.cached_property
     def afw_mask(self) -> Any:
-        """The planes as one mask. It is as large as an image, so images with the same flags share it."""
+        """The mask of an ``ExposureF``."""
         from lsst.afw import image
 
         mask = image.Mask(to_afw_box(self.box.scaled(self.factor)))
@@ -40,6 +43,13 @@ class Flags:
             refined = flags.repeat(self.factor, 0).repeat(self.factor, 1)
             mask.array[refined] |= 1 << mask.addMaskPlane(name)
         return mask
+
+    @functools.cached_property
+    def images_mask(self) -> Any:
+        """The mask of a ``CellCoadd``."""
+        from ..inputs.lsst_images import make_mask
+
+        return make_mask(self.planes, self.box, self.factor)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -143,7 +153,7 @@ class Product:
         from lsst import images
         from lsst.images import cells
 
-        from ..inputs.lsst_images import make_mask, to_images_box
+        from ..inputs.lsst_images import to_images_box
 
         whole, factor = self.patch.grid.box, self.factor
         box, cell = whole.scaled(factor), (_cell_side(whole.shape[0]), _cell_side(whole.shape[1]))
@@ -154,7 +164,7 @@ class Product:
         coadd = cells.CellCoadd(
             images.Image(self.image, bbox=bbox, unit=astropy.units.nJy),
             variance=images.Image(self.variance, bbox=bbox, unit=astropy.units.nJy**2),
-            mask=make_mask(self.flags.planes, whole, factor),
+            mask=self.flags.images_mask,
             sky_projection=self._wcs.to_projection(frame),
             psf=cells.CellPointSpreadFunction(self._cell_psfs(cell), bounds),
             band=self.band,
