@@ -119,6 +119,19 @@ def test_weights_give_the_noise_of_sums():
     assert sums.var() == pytest.approx(400 / results[0][1][60, 60], rel=0.15)
 
 
+@pytest.mark.parametrize("order", [3, 4, 5, 7])
+def test_a_masked_pixel_changes_nothing_beyond_the_kernels_reach(order):
+    y, x = np.mgrid[:SIZE, :SIZE]
+    header = tan_header(SIZE, 0, 1, 0.4)
+    mask = ((y == 60) & (x == 60)).astype(np.int32)
+    warped, weight, _, _ = register(detector(header, x + 2.0 * y, mask, {"BAD": 0}), order=order)
+    there = WCS(header).world_to_pixel(WCS(TARGET).pixel_to_world(x, y))
+    is_inside = np.minimum(np.min(there, axis=0), SIZE - 1 - np.max(there, axis=0)) >= order - 1
+    is_clear = is_inside & (np.abs(np.subtract(there, 60)).max(axis=0) > order)
+    np.testing.assert_allclose(warped[is_clear], (there[0] + 2 * there[1])[is_clear], atol=2e-3)
+    np.testing.assert_allclose(weight[is_clear], 0.25, rtol=1e-4)
+
+
 @pytest.mark.parametrize("bits", [{"BAD": 0, "SAT": 1, "DETECTED": 5}, {"DETECTED": 0, "SAT": 31, "BAD": 9}])
 def test_masked_pixels_go_by_name_and_do_not_leak(bits):
     image, mask = np.ones((SIZE, SIZE)), np.full((SIZE, SIZE), 1 << bits["DETECTED"], np.uint32)

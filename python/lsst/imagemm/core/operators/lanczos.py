@@ -13,6 +13,9 @@ _PHASES = 8192
 _UNIT = 2**32
 """A pixel, in fixed point."""
 
+_ROW_MULTIPLE = 8
+"""The taps of a row are padded with zeros to a multiple of this, which the compiler takes all at once."""
+
 _SHARPEST_STAR = 1.2
 _PULL = 1e-4
 
@@ -38,14 +41,19 @@ def kernel_table(order: int) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.solve(system, wanted[..., None])[:, :-order, 0], np.float32)
 
 
+@functools.cache
+def _padded_table(order: int) -> np.ndarray:
+    return np.pad(kernel_table(order), [(0, 0), (0, -2 * order % _ROW_MULTIPLE)])
+
+
 @inner
 def _around_gaps(
-    image: np.ndarray, top: int, left: int, table: np.ndarray, row_phase: Any, column_phase: Any
+    image: np.ndarray, top: int, left: int, table: np.ndarray, row_phase: Any, column_phase: Any, taps: int
 ) -> float:
     """Interpolate from the pixels that exist and are not NaN; NaN if the others matter."""
     value = kept = lost = 0.0
-    for j in range(table.shape[1]):
-        for i in range(table.shape[1]):
+    for j in range(taps):
+        for i in range(taps):
             tap, y, x = table[row_phase, j] * table[column_phase, i], top + j, left + i
             if 0 <= y < image.shape[0] and 0 <= x < image.shape[1] and not np.isnan(image[y, x]):
                 value += tap * image[y, x]
@@ -70,13 +78,15 @@ def _between(first: Any, second: Any, phase: Any) -> Any:
 def _interpolate(
     flat: np.ndarray, start: Any, stride: Any, table: np.ndarray, py: Any, px: Any, width: Any
 ) -> Any:
-    """Sum a square of a flat image times the taps of two phases, which number ``len(width)``."""
+    """Sum a part of a flat image times the taps of two phases, which number ``len(width)`` unpadded."""
     value = np.float32(0)
-    for j in range(len(width)):
-        line = np.float32(0)
-        for i in range(len(width)):
-            line += table[px, np.uint64(i)] * flat[start + np.uint64(j) * stride + np.uint64(i)]
-        value += table[py, np.uint64(j)] * line
+    # The bound is the table's width. A constant would be unrolled into single pixels, and an unknown one
+    # would be prepared for long rows; either takes half as long again.
+    for i in range(min(table.shape[1], -(-len(width) // _ROW_MULTIPLE) * _ROW_MULTIPLE)):
+        column = np.float32(0)
+        for j in range(len(width)):
+            column += table[py, np.uint64(j)] * flat[start + np.uint64(j) * stride + np.uint64(i)]
+        value += table[px, np.uint64(i)] * column
     return value
 
 
@@ -148,7 +158,7 @@ def _warp(
         )
         for x in range(count):
             top, left = (vs[x] >> 32) + 1 - taps // 2, (us[x] >> 32) + 1 - taps // 2
-            room = top | left | (last_y + 1 - taps - top) | (last_x + 1 - taps - left)
+            room = top | left | (last_y + 1 - taps - top) | (last_x + 1 - table.shape[1] - left)
             starts[x] = np.int64(np.int32(top) * np.int32(stride)) + left if room >= 0 else -1
             pxs[x], pys[x] = _phase(us[x]), _phase(vs[x])
         for x in range(count):
@@ -166,7 +176,7 @@ def _warp(
             if not (0 < nearest_x < (last_x + 1) * _UNIT and 0 < nearest_y < (last_y + 1) * _UNIT):
                 continue
             out_saturated[row, x] = saturated[nearest_y >> 32, nearest_x >> 32]
-            value = _around_gaps(image, iy + 1 - taps // 2, ix + 1 - taps // 2, table, pys[x], pxs[x])
+            value = _around_gaps(image, iy + 1 - taps // 2, ix + 1 - taps // 2, table, pys[x], pxs[x], taps)
             if not np.isnan(value):
                 below = np.uint64(max(iy, 0)) * stride + np.uint64(max(ix, 0))
                 beside, above = np.uint64(0 <= ix < last_x), np.uint64(0 <= iy < last_y) * stride
@@ -220,7 +230,7 @@ def warp(
         Where that is due to saturation.
     """
     out, flags = np.empty((2, *shape), np.float32), np.zeros(shape, bool)
-    table, width = kernel_table(order), (0,) * 2 * order
+    table, width = _padded_table(order), (0,) * 2 * order
     _warp(image, weight, saturated, nodes, step, *first, table, width, gain, out, flags)
     return out, flags
 
