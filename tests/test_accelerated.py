@@ -1,5 +1,7 @@
 """The default method: its optimum, its images and what it fits besides."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.ndimage
@@ -9,7 +11,11 @@ import scipy.signal
 from benchmarks import quality, real_quality, rivals
 from benchmarks.common import simulate
 from lsst.imagemm import restore
+from lsst.imagemm.core.fit.stopping import ChangeMeter
 from lsst.imagemm.core.graph import TRACES
+from lsst.imagemm.core.model.likelihood import Likelihood
+from lsst.imagemm.core.model.observations import Observations
+from lsst.imagemm.core.model.psf import Psf
 from lsst.imagemm.inputs.environment import have_images
 from lsst.imagemm.simulation.observing import observe
 from lsst.imagemm.simulation.scene import DISK, Scene, counts
@@ -65,6 +71,19 @@ def test_a_converged_image_has_stopped_changing(field):
         )
         < 0.05
     )
+
+
+@pytest.mark.parametrize("decay", [0.5, 0.8, 1.0])
+def test_the_next_change_is_foreseen_when_the_lobes_of_a_ripple_move(decay):
+    data = Observations(*np.ones((2, 1, 32, 32), np.float32), Psf.given([gaussian_stamp(1.5)]), np.ones(1))
+    likelihood = Likelihood(data, 1, 0.0, 2.0)
+    meter = ChangeMeter(likelihood, np.ones(data.shape, bool))
+    ripples = [0.01 * decay**n * np.cos(np.pi / 2 * (np.indices(data.shape)[1] + n)) for n in range(3)]
+    images = [*map(likelihood.device.upload, np.cumsum([np.ones(data.shape), *ripples], axis=0))]
+    changes = [None]
+    for before, after in itertools.pairwise(images):
+        changes.append(meter.measure(before, after, changes[-1]))
+    assert changes[2].expected == pytest.approx(changes[3].largest, rel=0.01)
 
 
 def test_a_trail_leaves_no_trace(field):

@@ -17,6 +17,10 @@ _RETREATS = 2
 _SHARPENING = 0.5
 """Of the strongest unsharp mask that is safe. At more than this, compact bright sources ring."""
 
+_FRICTION = 0.06
+"""The share of its momentum that a step loses at factor 1, which damps what oscillates between two passes.
+A finer latent has slower modes, and loses less. Tuned on a dense field, crowds and HSC's galaxies."""
+
 
 class Descent:
     """The scene on its way down one objective, which never rises.
@@ -126,6 +130,7 @@ class Descent:
             sharpening=self._sharpening,
             noise=likelihood.data.noise / likelihood.convolution.factor**2,
             clip=self._clip,
+            momentum=1 - _FRICTION / likelihood.convolution.factor,
         )
         return Trajectory(*take_steps(problem, self._best, steps), self._best.age + steps)
 

@@ -8,9 +8,6 @@ from ..model.prior import Prior
 from ..model.surrogate import apply
 from ..model.terms import Basis
 
-_MOMENTUM = 0.97
-"""Nesterov's factor is held here, which damps what oscillates within about the steps between two passes."""
-
 
 class Problem(NamedTuple):
     """The surrogate of an objective, and the limits on a step."""
@@ -40,6 +37,9 @@ class Problem(NamedTuple):
 
     clip: Tensor
     """The largest factor by which a step changes the root of a pixel."""
+
+    momentum: Tensor
+    """The most that Nesterov's factor may reach."""
 
 
 class Trajectory(NamedTuple):
@@ -72,7 +72,7 @@ def take_steps(problem: Problem, start: Trajectory, count: Tensor) -> tuple[Unkn
     floor = tf.sqrt(1e-6 * problem.noise)
 
     def step(age: Tensor, state: Unknowns, previous: Unknowns) -> tuple[Tensor, Unknowns, Unknowns]:
-        momentum = tf.minimum(tf.cast(age, tf.float32) / tf.cast(age + 2, tf.float32), _MOMENTUM)
+        momentum = tf.minimum(tf.cast(age, tf.float32) / tf.cast(age + 2, tf.float32), problem.momentum)
         low = tf.maximum(state.root * (1 / problem.clip), floor)
         root = tf.maximum(state.root + momentum * (state.root - previous.root), low)
         terms = state.terms + momentum * (state.terms - previous.terms)

@@ -18,6 +18,10 @@ _QUICKEST_DECAY = 0.4
 """A pixel's next change is expected to shrink as its last one did, but to no less than this share. It is the
 quickest that simulated fields show."""
 
+_LOBE = 2
+"""In pixels. A change moves light between neighbours and is zero where they meet, so one pixel alone would
+show a trend that is not there."""
+
 _NEARBY, _FAINTEST = 5, 10
 """A change is taken relative to the brightest light within so many pixels, plus so many coadd sigma."""
 
@@ -53,6 +57,8 @@ class Change(NamedTuple):
     """How much one step has changed the latent, in the frames' pixels."""
 
     each: Tensor
+    """The largest around each pixel."""
+
     largest: float
     expected: float
     """The largest that one more step is expected to make."""
@@ -82,7 +88,8 @@ def _changes(
     # Beside a bright source the data cannot tell small changes apart, however long they go on.
     brightest = largest_nearby(tf.pad(light, [[0, _NEARBY]] * 2), _NEARBY)[:-_NEARBY, :-_NEARBY]
     moved = tf.abs(pooled(after, factor) - light) / (brightest + floor)
-    decay = tf.maximum(tf.where(earlier > moved, moved / earlier, 1.0), _QUICKEST_DECAY)
+    around = largest_nearby(moved, _LOBE)
+    decay = tf.maximum(tf.where(earlier > around, around / earlier, 1.0), _QUICKEST_DECAY)
     # A change that is not finite must not pass for a small one.
     counted = tf.where(watched > 0, tf.where(tf.math.is_finite(moved), moved, np.inf), 0.0)
-    return moved, tf.stack([tf.reduce_max(counted), tf.reduce_max(counted * decay)])
+    return around, tf.stack([tf.reduce_max(counted), tf.reduce_max(counted * decay)])
