@@ -84,7 +84,8 @@ def shared_equations(
     """
     own, precision = own_design(stamp)
     count = len(shapes) + len(kernels)
-    rows = np.vstack([np.concatenate([shapes, convolved(kernels, stamp)]).reshape(count, -1), own])
+    scattered = convolved(kernels.astype(np.float32), stamp.astype(np.float32))
+    rows = np.vstack([part.reshape(len(part), -1) for part in (shapes, scattered, own)], dtype=float)
     weight = with_error(stamp, weight).reshape(len(terms), -1)
     shape = np.s_[: len(shapes)]
     scattering = np.s_[len(shapes) : count]

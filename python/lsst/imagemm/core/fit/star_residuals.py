@@ -67,11 +67,12 @@ def _smoothed(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> tu
 def sizes(stamp: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return the dilation of the PSF that each star asks for, with its flux, place and sky free."""
     of_star = point_fit.columns(stamp[None])[0, [point_fit.FLUX, 1, 2, point_fit.SKY]]
-    design = np.vstack([modes(stamp)[0].ravel(), of_star])
+    is_near = radii(stamp) < WINDOW
+    design = np.vstack([modes(stamp)[0].ravel(), of_star])[:, is_near.ravel()]
     design = np.broadcast_to(design, (len(residual), *design.shape))
-    weight = with_error(stamp, weight) * (radii(stamp) < WINDOW)
+    weight = with_error(stamp, weight)[:, is_near]
     normal = point_fit.normal_matrices(design, weight)
-    return point_fit.solved(normal, point_fit.projections(design, weight, residual))[0][:, 0]
+    return point_fit.solved(normal, point_fit.projections(design, weight, residual[:, is_near]))[0][:, 0]
 
 
 def taken_from_psf(stamp: np.ndarray, beside: np.ndarray, weight: np.ndarray) -> np.ndarray:

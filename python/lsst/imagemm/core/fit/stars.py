@@ -152,11 +152,11 @@ def measure_stars(draft: Draft, piece: Piece, stars: Points, calibration: Calibr
     # The windows are moved back by the stars' fractions of a pixel.
     back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
     stamp = resized(deep.psf.stamps[0], reach)
-    scale = flux[:, None, None]
+    scale = flux[:, None, None].astype(np.float32)
     others = wide.cut(light) - wide.place(deep.psf.stamps[0]) * scale
     weight = wide.cut(deep.weight)
     # A neighbour's light is known no better than its own PSF, and that error is smooth.
-    weight /= 1 + weight * 4 * np.pi * width**2 * np.square(STEADY * others)
+    weight /= 1 + weight * np.float32(4 * np.pi * width**2) * np.square(STEADY * others)
     residual = back.place(wide.cut(deep.image)) / scale
     nothing = np.zeros_like(residual)
     return Stars(
@@ -184,11 +184,11 @@ def _with_taken_light(measures: Stars, draft: Draft) -> Stars:
     width = data.mean_psf.widths[0]
     wide = Windows(stars.positions, reach, data.shape)
     back = Windows(np.rint(stars.positions) - stars.positions, reach, data.shape)
-    sharp = resized(refine(SharpMean(data).psf.stamps, 1, likelihood.sigma)[0], reach)
-    scale = measures.flux[:, None, None]
+    sharp = resized(refine(SharpMean(data).psf.stamps, 1, likelihood.sigma)[0], reach).astype(np.float32)
+    scale = measures.flux[:, None, None].astype(np.float32)
     field = likelihood.convolution.crop(smooth)
     # A star has no host, so smooth light that peaks under it is the PSF's.
-    core = (WINDOW - radii(stamp)).clip(0, 1)
+    core = (WINDOW - radii(stamp)).clip(0, 1).astype(np.float32)
     under = back.place(wide.cut(_finer_than(field, round(WINDOW * width)))) * core
     absorbed = back.place(wide.cut(_finer_than(field, round(2 * WINDOW * width)))) * (1 - core)
     companions = wide.cut(draw(points, data.shape, 1, likelihood.sigma))
