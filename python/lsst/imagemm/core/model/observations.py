@@ -20,8 +20,9 @@ def unknown_circumstances(frames: int) -> np.ndarray:
     return np.full(frames, np.nan, CIRCUMSTANCES)
 
 
+@functools.lru_cache(16)
 def sky_basis(side: int, terms: int) -> np.ndarray:
-    """Return the first Legendre polynomials along an axis, indexed (pixel, term)."""
+    """Return the first Legendre polynomials along an axis, indexed (pixel, term), to be read only."""
     places = (2 * np.arange(side) + 1) / side - 1
     return np.polynomial.legendre.legvander(places, terms - 1).astype(np.float32)
 
@@ -119,9 +120,12 @@ class Observations:
         if self.scaling is not None:
             images = images - self.scaling[frames, 1, None, None]
             images *= 1 / self.scaling[frames, 0, None, None]
-        if self.skies is not None and self.skies[frames].any():
-            images = images - smooth_sky(self.skies[frames], self.shape, rows)
-        return images - np.float32(self.common_sky) if self.common_sky else images
+        if self.skies is None or not self.skies[frames].any():
+            return images - np.float32(self.common_sky) if self.common_sky else images
+        terms = self.skies[frames].copy()
+        terms[..., 0, 0] += self.common_sky
+        skies = smooth_sky(terms, self.shape, rows)
+        return np.subtract(images, skies, out=skies)
 
     def weight(self, frames: int | slice) -> np.ndarray:
         """Return the weights that go with `image`."""

@@ -8,6 +8,8 @@ import functools
 
 import numpy as np
 
+from ..native import native
+
 FLUX = 0
 SHIFT = slice(1, 3)
 """In x and y."""
@@ -47,7 +49,27 @@ def columns(psfs: np.ndarray) -> np.ndarray:
 
 def normal_matrices(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return each point's weighted products of its columns."""
-    return ((design * weights.reshape(len(design), 1, -1)) @ design.transpose(0, 2, 1)).astype(float)
+    count, size, pixels = design.shape
+    normal = np.empty((count, size, size))
+    planes = (np.ascontiguousarray(plane, np.float32) for plane in (design, weights.reshape(count, pixels)))
+    _fill_normal_matrices(*planes, normal)
+    return normal
+
+
+@native
+def _fill_normal_matrices(design: np.ndarray, weights: np.ndarray, normal: np.ndarray) -> None:
+    """BLAS would take several times as long to prepare each of these small products as to make it."""
+    count, size, pixels = design.shape
+    weighted = np.empty(pixels, np.float32)
+    for point in range(count):
+        for a in range(size):
+            for pixel in range(pixels):
+                weighted[pixel] = design[point, a, pixel] * weights[point, pixel]
+            for b in range(a + 1):
+                total = np.float32(0)
+                for pixel in range(pixels):
+                    total += weighted[pixel] * design[point, b, pixel]
+                normal[point, a, b] = normal[point, b, a] = total
 
 
 def projections(design: np.ndarray, weights: np.ndarray, residuals: np.ndarray) -> np.ndarray:

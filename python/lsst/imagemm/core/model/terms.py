@@ -146,7 +146,8 @@ class Terms:
             for n, k in ((rows, scipy.fft.fftfreq(rows)), (columns, scipy.fft.rfftfreq(columns)))
         )
         across[..., 1:-1] *= 2
-        partial = down.real @ amplitude + 1j * (down.imag @ amplitude)
+        real, imag = np.array([down.real, down.imag], np.float32) @ amplitude
+        partial = real + 1j * imag
         images = np.array([(partial[i] @ across[j].T).real.ravel() for i, j in _POWERS], np.float32)
         return self._likelihood.device.upload((images[:, None] * images).reshape(len(_POWERS) ** 2, -1).T)
 

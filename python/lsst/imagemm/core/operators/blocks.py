@@ -21,22 +21,26 @@ def block_means(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.n
 
 @native
 def _fill(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth: np.ndarray) -> None:
-    line = np.empty((3, image.shape[1]), np.float32)
+    line = np.empty((3, means.shape[1] * BLOCK), np.float32)
+    totals, counts, variances = line[0], line[1], line[2]
     one = np.float32(1)
     for row in range(len(means)):
         line[:] = 0
         for y in range(row * BLOCK, min((row + 1) * BLOCK, len(image))):
             for x in range(image.shape[1]):
+                value = image[y, x]
+                totals[x] += value if weight[y, x] > 0 else np.float32(0)
+            for x in range(image.shape[1]):
                 seen = np.float32(weight[y, x] > 0)
-                line[0, x] += image[y, x] if weight[y, x] > 0 else np.float32(0)
-                line[1, x] += seen
-                line[2, x] += seen / (weight[y, x] + (one - seen))
+                counts[x] += seen
+                variances[x] += seen / (weight[y, x] + (one - seen))
         for column in range(means.shape[1]):
             total = count = variance = 0.0
-            for x in range(column * BLOCK, min((column + 1) * BLOCK, image.shape[1])):
-                total += line[0, x]
-                count += line[1, x]
-                variance += line[2, x]
+            for offset in range(BLOCK):
+                place = np.uint64(column * BLOCK + offset)
+                total += totals[place]
+                count += counts[place]
+                variance += variances[place]
             if count:
                 means[row, column] = total / count
                 depth[row, column] = count**2 / variance
@@ -44,4 +48,5 @@ def _fill(image: np.ndarray, weight: np.ndarray, means: np.ndarray, depth: np.nd
 
 def on_blocks(basis: np.ndarray) -> np.ndarray:
     """Return the means over each block of some functions along an axis, which are indexed (pixel, term)."""
-    return np.array([part.mean(axis=0) for part in np.split(basis, range(BLOCK, len(basis), BLOCK))])
+    starts = np.arange(0, len(basis), BLOCK)
+    return np.add.reduceat(basis, starts) / np.diff(starts, append=len(basis))[:, None].astype(basis.dtype)

@@ -110,7 +110,7 @@ def _look(image: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, list[_Prof
     along_y = np.zeros((2, -(-columns // _STRIP), rows), np.float32)
     usable = np.ascontiguousarray(weight, np.float32)
     level = np.float32(percentiles(means[is_seen], [50])[0])
-    _add_strips(image, usable, blank.repeat(BLOCK, 1).astype(np.float32), level, along_x, along_y)
+    _add_strips(image, usable, blank.astype(np.float32).repeat(BLOCK, 1), level, along_x, along_y)
     return blank, [_Profiles(*part) for part in (along_x, along_y)]
 
 
@@ -131,10 +131,15 @@ def _add_strips(
         sums = along_x[0, y // _STRIP]
         counts = along_x[1, y // _STRIP]
         flags = blank[y // BLOCK]
+        # Each loop writes one array, and reads without a condition, so that it takes many pixels at a time.
         for x in range(columns):
-            seen[x] = flags[x] if weight[y, x] > 0 else np.float32(0)
-            values[x] = image[y, x] - level if seen[x] > 0 else np.float32(0)
+            seen[x] = flags[x] * np.float32(weight[y, x] > 0)
+        for x in range(columns):
+            value = image[y, x] - level
+            values[x] = value if seen[x] > 0 else np.float32(0)
+        for x in range(columns):
             sums[x] += values[x]
+        for x in range(columns):
             counts[x] += seen[x]
         for strip in range(along_y.shape[1]):
             total = count = np.float32(0)
@@ -147,7 +152,9 @@ def _add_strips(
 
 def _halves(profiles: _Profiles) -> _Profiles:
     """Return the profiles of the image's two halves, less their skies."""
-    sums = (np.add.reduceat(part, [0, len(part) // 2]).astype(float) for part in profiles)
+    sums = (
+        np.array([half.sum(axis=0) for half in np.split(part, [len(part) // 2])], float) for part in profiles
+    )
     return _Profiles(*sums).flattened()
 
 

@@ -66,7 +66,7 @@ def read_frame(
         if stated[1] == "weight" and ((stated[0] == 1) | missing).all():
             _LOG.info("%s: its weights are only 0 and 1, and are taken as a mask.", name)
             stated = None
-    is_mostly_masked = [*bits] == ["BAD"] and np.count_nonzero(mask[~missing]) > (~missing).sum() / 2
+    is_mostly_masked = [*bits] == ["BAD"] and _is_mostly_masked(mask, ~missing)
     level = flaws.saturation_level(image, pixels.dtype.kind == "u" and pixels.dtype.itemsize == 2)
     saturated = image >= min(
         level, max(timing.number(header_cards, "SATURATE", "SATLEVEL") or 0, 0) or np.inf
@@ -77,7 +77,7 @@ def read_frame(
     if bad.all():
         raise InputError(
             "None of its pixels is usable: all are masked or not finite, or lack variance."
-            + " A mask must be zero on good pixels." * bool(is_mostly_masked)
+            + " A mask must be zero on good pixels." * is_mostly_masked
         )
     variance = _remove_sky(name, image, bad, stated, header_cards, 0.0 if sky_subtracted else row.fitted_sky)
     pixel_area = pixel_sides(wcs, *whole.center).prod()
@@ -111,9 +111,13 @@ def read_frame(
         unit=unit,
         timing=when,
         zenith=zenith.from_cards(header_cards, wcs, whole, when.mjd),
-        doubts=(_FEW_STARS,) * (stars < _FEWEST_STARS) + (_MOSTLY_MASKED,) * bool(is_mostly_masked),
+        doubts=(_FEW_STARS,) * (stars < _FEWEST_STARS) + (_MOSTLY_MASKED,) * is_mostly_masked,
     )
     return detector, band
+
+
+def _is_mostly_masked(mask: np.ndarray, has_data: np.ndarray) -> bool:
+    return bool(np.count_nonzero(np.logical_and(mask, has_data)) > np.count_nonzero(has_data) / 2)
 
 
 def _timing(name: str, row: ListedExposure, header: cards.Cards) -> Timing:
