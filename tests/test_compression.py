@@ -41,7 +41,6 @@ def product():
             {"NO_DATA": np.isinf(variance), "SAT": image > 100, "CLIPPED": variance < 1}, grid.box, 1
         ),
         patch=Patch(grid=grid, tiling=Tiling(grid.box, 500, 0), inner=grid.box),
-        factor=1,
         psf_sigma=1.0,
         data_id={"skymap": "sky", "tract": 0, "patch": 0},
         band="i",

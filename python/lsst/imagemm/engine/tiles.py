@@ -68,6 +68,8 @@ class PatchSolution:
     restored: np.ndarray
     variance: np.ndarray
     rejected: np.ndarray
+    """On the patch's own pixels, like the coadd."""
+
     coadd: np.ndarray
     coadd_variance: np.ndarray
     halves: list[np.ndarray]
@@ -102,7 +104,7 @@ class PatchSolution:
             smooth=np.zeros(fine, np.float32),
             restored=np.zeros(fine, np.float32),
             variance=np.full(fine, np.inf, np.float32),
-            rejected=np.zeros(fine, bool),
+            rejected=np.zeros(patch.shape, bool),
             coadd=np.zeros(patch.shape, np.float32),
             coadd_variance=np.full(patch.shape, np.inf, np.float32),
             halves=[np.zeros(fine, np.float32) for _ in range(2 * halves)],
@@ -133,8 +135,12 @@ class PatchSolution:
         for whole, part in blended:
             whole[box.within(fine)] += share * part[box.within(solved)]
         self.variance[own.within(fine)] = solution.variance[own.within(solved)]
-        self.rejected[own.within(fine)] = solution.rejected[own.within(solved)]
-        for whole, part in zip((self.coadd, self.coadd_variance), result.reference[:2], strict=True):
+        coarse = (
+            (self.rejected, solution.rejected[::factor, ::factor]),
+            (self.coadd, result.reference.image),
+            (self.coadd_variance, result.reference.variance),
+        )
+        for whole, part in coarse:
             whole[tile.own.within(tiling.patch)] = part[tile.own.within(tile.solved)]
         self.coadd_psfs[result.number] = result.reference.psf
         self.tallies[result.model.frames] += solution.tallies

@@ -37,12 +37,7 @@ class ImageMMBandsTask(ImageMMTask):
 
     def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
         """Run on the Butler's datasets. A band that is left out has no outputs."""
-        inputs = butlerQC.get(inputRefs)
-        self._stores_results = True
-        try:
-            bands = self.run(data_id=butlerQC.quantum.dataId, resources=butlerQC.resources, **inputs).bands
-        finally:
-            self._stores_results = False
+        bands = self._run_to_store(butlerQC, inputRefs).bands
         for name, refs in self._in_storing_order(outputRefs):
             for ref in (ref for ref in refs if ref.dataId["band"] in bands):
                 self._store(butlerQC, bands[ref.dataId["band"]], name, ref)

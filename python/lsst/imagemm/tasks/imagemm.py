@@ -239,12 +239,7 @@ class ImageMMTask(pipe_base.PipelineTask):
 
     def runQuantum(self, butlerQC: Any, inputRefs: Any, outputRefs: Any) -> None:
         """Run on the Butler's datasets."""
-        inputs = butlerQC.get(inputRefs)
-        self._stores_results = True
-        try:
-            result = self.run(data_id=butlerQC.quantum.dataId, resources=butlerQC.resources, **inputs)
-        finally:
-            self._stores_results = False
+        result = self._run_to_store(butlerQC, inputRefs)
         for name, ref in self._in_storing_order(outputRefs):
             self._store(butlerQC, result, name, ref)
 
@@ -343,6 +338,14 @@ class ImageMMTask(pipe_base.PipelineTask):
             )
             for band, result in results.items()
         }
+
+    def _run_to_store(self, butlerQC: Any, inputRefs: Any) -> pipe_base.Struct:
+        inputs = butlerQC.get(inputRefs)
+        self._stores_results = True
+        try:
+            return self.run(data_id=butlerQC.quantum.dataId, resources=butlerQC.resources, **inputs)
+        finally:
+            self._stores_results = False
 
     @staticmethod
     def _in_storing_order(outputRefs: Any) -> list[tuple[str, Any]]:

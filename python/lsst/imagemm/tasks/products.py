@@ -39,9 +39,11 @@ class Flags:
         from lsst.afw import image
 
         mask = image.Mask(to_afw_box(self.box.scaled(self.factor)))
+        bits = np.zeros(self.box.shape, mask.array.dtype)
         for name, flags in self.planes.items():
-            refined = flags.repeat(self.factor, 0).repeat(self.factor, 1)
-            mask.array[refined] |= 1 << mask.addMaskPlane(name)
+            bits[flags] |= 1 << mask.addMaskPlane(name)
+        for row, column in np.ndindex(self.factor, self.factor):
+            mask.array[row :: self.factor, column :: self.factor] = bits
         return mask
 
     @functools.cached_property
@@ -60,7 +62,6 @@ class Product:
     variance: np.ndarray
     flags: Flags
     patch: Patch
-    factor: int
     psf_sigma: float
     """The width of its Gaussian PSF, or of the Gaussian with the noise-equivalent area of ``psf_at``."""
 
@@ -72,6 +73,11 @@ class Product:
     metadata: dict[str, Any]
     provenance: Provenance
     aperture_corrections: dict[str, float]
+
+    @property
+    def factor(self) -> int:
+        """Its pixels for each of the patch's, along one axis."""
+        return self.flags.factor
 
     def with_own_planes(self) -> Self:
         """Return the image with a variance and a mask that no other shares."""
@@ -197,7 +203,7 @@ def products(
     cards = {f"IMM{n:05d}": str(record) for n, record in enumerate(result.records, 1)}
     cards |= {f"IMM_WRN{n:x}": text for n, text in enumerate(result.verdict.warnings, 1)}
     cards |= {"IMM_METH": options.method, "IMM_UNIT": result.unit}
-    edges, rejected = provenance.sensor_edges(), images.rejected[::step, ::step]
+    edges, rejected = provenance.sensor_edges(), images.rejected
     planes = {
         "NO_DATA": np.isinf(images.variance[::step, ::step]),
         "SAT": result.saturated,
@@ -211,7 +217,6 @@ def products(
         variance=images.variance,
         flags=Flags(planes, box, step),
         patch=patch,
-        factor=options.factor,
         psf_sigma=options.width,
         data_id=data_id,
         band=band,
@@ -226,7 +231,6 @@ def products(
         image=images.coadd,
         variance=images.coadd_variance,
         flags=Flags(coadd_planes, box, 1),
-        factor=1,
         psf_sigma=result.coadd_sigma,
         psf_at=functools.partial(images.coadd_psf, patch.tiling),
         aperture_corrections={},
