@@ -51,7 +51,7 @@ def memory(directory: Path, cores: int) -> None:
     """Run a whole patch at factor 2 through ``pipetask``, within a budget."""
     repo, run = make_repository(directory), f"benchmark/{time.time_ns()}"
     pipeline = resource_dir() / "pipelines" / "super_resolved.yaml"
-    options = "--cores-per-quantum", cores, "-c", "imagemm:memory_budget=4500", "--register-dataset-types"
+    options = "--cores-per-quantum", cores, "-c", "imagemm:memory_budget=4000", "--register-dataset-types"
     spent = cost(
         BIN / "pipetask", "run", "-b", repo, "-i", INPUTS, "--output-run", run, "-p", pipeline, *options
     )

@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import dataclasses
 import logging
+import platform
 import sys
 
 import numpy as np
@@ -185,6 +186,28 @@ except InputError as error:
 """
     said = python(script, tmp_path, data, TF_CPU_BFC_MEM_LIMIT_IN_MB="8").stdout
     assert "does not fit into the memory of CPU:0. Lower tile_size or factor" in said
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc can be told to keep its memory")
+def test_the_fit_of_a_large_patch_gives_its_memory_back(data, tmp_path):
+    script = """
+import os
+os.environ.pop("TF_CPU_ALLOCATOR_USE_BFC", None)
+from lsst.imagemm.core.heap import release_freed_memory
+from lsst.imagemm.engine.workers import Workers
+Workers(1, owns_process=True).start_tensorflow("cpu", 8400**2)
+from lsst.imagemm.core.device import Device
+def report():
+    print(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6)
+report()
+images = [Device.chosen("cpu").upload(np.ones((1000, 1000))) for _ in range(50)]
+del images
+report()
+release_freed_memory()
+report()
+"""
+    before, kept, after = map(float, python(script, tmp_path, data).stdout.split())
+    assert kept - before > 150 and after - before < 30
 
 
 @pytest.mark.parametrize("choice", ["cpu", pytest.param("auto", marks=needs_no_gpu)])

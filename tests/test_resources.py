@@ -75,3 +75,9 @@ def test_a_small_server_gets_one_thread_and_scratch_that_fits_its_memory(
     assert resources.scratch_directory(None) == str(tmp_path) and plan()[1].scratch_budget is None
     monkeypatch.setenv("MEM_LIMIT", str(GIB))
     assert plan()[0] == 1 and "This container allows 1074 MB" in caplog.text
+
+
+def test_a_budget_that_was_enough_for_an_earlier_release_still_is():
+    tiling = Tiling(Box(0, 0, 4200, 4200), PatchOptions().tile_size, PatchOptions().tile_overlap)
+    threads, _ = within_memory(4e9, "memory_budget", 1, tiling, SolverOptions(factor=2), PatchOptions(), [33])
+    assert threads == 1

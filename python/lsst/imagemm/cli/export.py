@@ -96,18 +96,24 @@ def _export(
     names |= SMOOTH if config.write_smooth and options.fits_points else {}
     names |= ERROR if options.samples else {}
     for name in with_progress(names, len(names), "Writing"):
-        images[name], mask, header = _joined(butler, name, band, 1 if name == "coadd" else options.factor)
+        joined, mask, header = _joined(butler, name, band, 1 if name == "coadd" else options.factor)
         own = {"BUNIT": _fits_unit(unit)} | ({} if name == "coadd" else {"IMM_SIGM": options.width})
         variance_cards = {"BUNIT": _fits_unit(unit**2)}
         planes = {f"HIERARCH MP_{plane}": bit for bit, plane in enumerate(_PLANES)}
         write(
             name,
             [
-                fits.PrimaryHDU(images[name].image, fits.Header(header | own)),
-                fits.ImageHDU(images[name].variance, fits.Header(header | variance_cards), name="VARIANCE"),
+                fits.PrimaryHDU(joined.image, fits.Header(header | own)),
+                fits.ImageHDU(joined.variance, fits.Header(header | variance_cards), name="VARIANCE"),
                 fits.ImageHDU(mask, fits.Header(header | planes), name="MASK"),
             ],
         )
+        # Only what the picture shows is kept.
+        if name == "coadd":
+            coadd_variance = joined.variance
+        if name not in SMOOTH:
+            images[name] = joined.image
+        del joined
     write(COADD_PSF, [fits.PrimaryHDU(_coadd_psf(butler, band))])
     models = MODELS if config.write_models else {}
     for name in models:
@@ -122,13 +128,10 @@ def _export(
             name,
             [fits.PrimaryHDU(), table_hdu(name, astropy.table.vstack(parts, metadata_conflicts="silent"))],
         )
-    shown, halves = (
-        {name: images[name].image for name in IMAGES},
-        [images[n].image for n in HALVES if n in images],
-    )
-    error = images["error"].image if options.samples else None
+    shown = {name: images[name] for name in IMAGES}
+    halves = [images[name] for name in HALVES if name in images]
     picture = directory / f"comparison_{band}.png"
-    figures.side_by_side(shown, images["coadd"].variance, halves, error=error).savefig(
+    figures.side_by_side(shown, coadd_variance, halves, error=images.get("error")).savefig(
         files.enter_context(replacing(picture)), dpi=120, pil_kwargs={"compress_level": 1}
     )
     # An earlier run's files would pass for this one's.

@@ -1,12 +1,10 @@
 """The commands and their options. Each imports what it needs when it runs, so that help is quick."""
 
 import atexit
-import ctypes
 import dataclasses
 import gc
 import logging
 import os
-import platform
 import signal
 import sys
 from collections.abc import Callable
@@ -16,6 +14,7 @@ from typing import Any
 import click
 
 from .. import __version__
+from ..core.heap import keep_freed_memory
 from ..cutouts.request import CutoutOptions, checked_options
 from ..errors import InputError, without_queries
 from ..files import refuse_existing, resource_dir
@@ -415,20 +414,12 @@ def path() -> None:
     click.echo(resource_dir())
 
 
-def _keep_freed_memory() -> None:
-    """Have glibc reuse freed images. By default it returns them, and the system zeroes each anew."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        ctypes.CDLL(None).mallopt(mmap_threshold, 2**25)
-        ctypes.CDLL(None).mallopt(trim_threshold, 2**28)
-
-
 def main() -> None:
     """Run a command; a failure is one line."""
     # The libraries make millions of objects that live to the end, and each collection would visit them all.
     gc.set_threshold(_COLLECT_AFTER, 10, 1000)
     atexit.register(gc.freeze)
-    _keep_freed_memory()
+    keep_freed_memory()
     # By default a batch system's signal ends the process at once, and unfinished files stay behind.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     # TensorFlow then looks for a Keras that is not installed, and does not import the one that is.

@@ -9,9 +9,11 @@ from typing import Any
 
 from ..errors import MissingPackageError
 from . import collector
+from .heap import keep_freed_memory
 
 _LOG = logging.getLogger(__name__)
 _STARTED_IN: set[int] = set()
+_HAS_POOL = "TF_CPU_ALLOCATOR_USE_BFC"
 
 
 def load_tensorflow() -> Any:
@@ -21,8 +23,6 @@ def load_tensorflow() -> Any:
     os.environ.setdefault("TF_FORCE_GPU_ALLOW_GROWTH", "true")
     # oneDNN offers nothing for FFTs, and announces itself on every import.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-    # Without a pool, every large temporary is paged in anew, which doubles the time.
-    os.environ.setdefault("TF_CPU_ALLOCATOR_USE_BFC", "true")
     try:
         with collector.paused():
             import tensorflow
@@ -54,8 +54,19 @@ def hide_gpus() -> None:
         load_tensorflow().config.set_visible_devices([], "GPU")
 
 
+def forgo_pool() -> None:
+    """Have TensorFlow take its memory from the heap, unless it has started already.
+
+    The fit then needs a little more, but that can be released afterwards, which a pool cannot.
+    """
+    if _HAS_POOL not in os.environ and keep_freed_memory():
+        os.environ[_HAS_POOL] = "false"
+
+
 def note_start() -> None:
-    """Record that TensorFlow has threads in this process."""
+    """Record that TensorFlow is about to have threads and memory in this process."""
+    # Unless freed memory is kept, every large temporary is paged in anew, which doubles the time.
+    os.environ.setdefault(_HAS_POOL, "true")
     _STARTED_IN.add(os.getpid())
 
 

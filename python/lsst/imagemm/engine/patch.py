@@ -11,6 +11,7 @@ import numpy as np
 import threadpoolctl
 
 from ..core import collector
+from ..core.heap import release_freed_memory
 from ..core.model.points import Points
 from ..core.runtime import refuse_forked
 from ..detector import Exposure
@@ -97,10 +98,11 @@ def restore_patch(
         If the solver diverges.
     """
     refuse_forked()
-    check_image_shape(patch.grid.box.scaled(solver.factor).shape, "The latent")
+    latent_box = patch.grid.box.scaled(solver.factor)
+    check_image_shape(latent_box.shape, "The latent")
     if solver.device.startswith("gpu"):
         # A missing GPU is better found before minutes of registration.
-        workers.start_tensorflow(solver.device)
+        workers.start_tensorflow(solver.device, latent_box.area)
     count, is_joint = sum(map(len, exposures.values())), len(exposures) > 1
     log.info(
         "Registering %d inputs onto %d tiles, on %d cores.", count, len(patch.tiling.tiles), workers.count
@@ -131,7 +133,7 @@ def restore_patch(
             raise NoUsableInputError(f"None of the bands {', '.join(exposures)} has a usable input.")
         for name, report in reports.items():
             report.start()
-            report.device(workers.start_tensorflow(solver.device))
+            report.device(workers.start_tensorflow(solver.device, latent_box.area))
             report.lap("start_tensorflow")
             bands[name] = _calibrated(registrations[name], patch, solver, options, workers, report)
         if len(bands) > 1:
@@ -150,6 +152,7 @@ def restore_patch(
         for name, report in reports.items():
             report.lap("solve")
             report.scratch(registrations[name])
+    release_freed_memory()
     # Every band must give a point on the patch's border to the same side.
     coadd = functools.reduce(np.add, (solution.coadd for solution in solutions.values()))
     for name in [name for name, solution in solutions.items() if not solution.histories]:

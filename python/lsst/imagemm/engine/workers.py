@@ -9,11 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..core import collector
-from ..core.runtime import hide_gpus, limit_cores
+from ..core.runtime import forgo_pool, hide_gpus, limit_cores
 from ..registration.steps import Job, Steps, resume, run_here
 
 type Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
 """Passes items through while it shows how far they are, given their number and a label."""
+
+_LARGE_IMAGE = 20_000_000
+"""In pixels. Writing one takes 10 bytes for each, and from here on that needs the memory of the fit."""
 
 
 class _Errand:
@@ -59,9 +62,14 @@ class Workers:
         self.progress: Progress = progress or (lambda items, total, label: items)
         self._pool = concurrent.futures.ThreadPoolExecutor(count)
 
-    def start_tensorflow(self, device: str) -> str:
-        """Load TensorFlow, and return the name of the device that the option ``device`` asks for."""
+    def start_tensorflow(self, device: str, latent_pixels: int = 0) -> str:
+        """Load TensorFlow, and return the name of the device that the option ``device`` asks for.
+
+        Images of ``latent_pixels`` are to be written after the fit.
+        """
         if self._owns_process:
+            if latent_pixels > _LARGE_IMAGE:
+                forgo_pool()
             limit_cores(self.count)
             if device == "cpu":
                 hide_gpus()

@@ -46,7 +46,14 @@ def _compress(
     """Apply the FITS standard's GZIP_2 to an array. Integers are stored in 32 bits."""
     stored = array.dtype.newbyteorder(">") if array.dtype.kind == "f" else np.dtype(">i4")
     counts = [-(-side // part) for side, part in zip(array.shape, tile, strict=True)]
-    members = np.empty(np.prod(counts), object)
+    form = "1PB()" if array.size * stored.itemsize < 2**30 else "1QB()"
+    blank = np.empty(np.prod(counts), object)
+    blank.fill(np.zeros(1, np.uint8))
+    # Astropy copies what it is given, so it gets the tiles one at a time.
+    table = astropy.io.fits.FITS_rec.from_columns(
+        [astropy.io.fits.Column("COMPRESSED_DATA", form, array=blank)]
+    )
+    members = table.field(0)
     for row, index in enumerate(np.ndindex(*counts)):
         part = array[tuple(slice(n * side, (n + 1) * side) for n, side in zip(index, tile, strict=True))]
         if part.dtype == np.uint8:
@@ -60,6 +67,4 @@ def _compress(
     )
     for axis, sides in enumerate(zip(array.shape[::-1], tile[::-1], strict=True), 1):
         header[f"ZNAXIS{axis}"], header[f"ZTILE{axis}"] = sides[0], min(sides)
-    form = "1PB()" if array.size * stored.itemsize < 2**30 else "1QB()"
-    column = astropy.io.fits.Column("COMPRESSED_DATA", form, array=members)
-    return header, astropy.io.fits.FITS_rec.from_columns([column])
+    return header, table
