@@ -47,6 +47,7 @@ class Measured(NamedTuple):
         table["named"] = points.rows["given"]
         scatter = variability.repeatability_of(curves, points.rows["variable"])
         table["variable"] = variability.varies(curves, scatter, *[np.ones(len(points), bool)] * 2)
+        table["variable"] |= variability.still_varies(points, curves)
         scatter = variability.with_own_floor(curves, scatter, ~table["variable"])
         errors = variability.stated_errors(curves, scatter)
         # A host's core is known no better than the PSF, and each seeing shows another part of it.

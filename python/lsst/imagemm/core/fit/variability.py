@@ -121,6 +121,14 @@ def varies(curves: Curves, scatter: Repeatability, is_point: np.ndarray, is_sour
     return (count > 1) & (chi2.sum(axis=1) > limit) & (is_point | (beyond > 1) | (is_source & is_centred))
 
 
+def still_varies(points: Points, curves: Curves) -> np.ndarray:
+    """Return the variables whose measures are mostly unsound, as while a neighbour is being refitted.
+
+    The rest cannot show that one is constant, and as a constant it would have its brightest frames rejected.
+    """
+    return points.rows["variable"] & (2 * curves.sound.sum(axis=1) < np.isfinite(curves.error).sum(axis=1))
+
+
 def mean_over_frames(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return each point's mean over the frames; zero without weight."""
     return (values * weight).sum(axis=1) / np.maximum(weight.sum(axis=1), 1e-300)

@@ -130,6 +130,7 @@ def fit_visits(
     is_peak = np.arange(len(probes)) >= len(points) + len(candidates.sources)
     scatter = variability.repeatability_of(curves, probes.rows["variable"] | is_peak)
     variable = variability.varies(curves, scatter, ~is_new, ~is_peak)
+    variable |= variability.still_varies(probes, curves)
     is_stated = probes.visits["absent"].any(axis=1)
     fitted = probes.updated(variable=variable, transient=probes.rows["transient"] & (variable | is_stated))
     fitted, placed, is_single = motion.with_places(fitted, curves, shift_error)
