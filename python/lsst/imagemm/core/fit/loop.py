@@ -72,22 +72,30 @@ def settle(
 
     ``propose`` says what is tried for a change. The frames may still be shifted by ``shift_error`` pixels.
     """
-    for _ in range(rounds):
+    for remaining in reversed(range(rounds)):
         draft = draft.improved(options)
         draft, skies_changed = draft.with_better_skies(options)
-        draft, points_changed = _with_better_points(draft, options, propose, shift_error)
+        draft, points_changed = _with_better_points(draft, options, propose, shift_error, not remaining)
         if not (skies_changed or points_changed):
             break
     return draft
 
 
 def _with_better_points(
-    draft: Draft, options: SolverOptions, propose: Callable[[Draft], Candidates], shift_error: float
+    draft: Draft,
+    options: SolverOptions,
+    propose: Callable[[Draft], Candidates],
+    shift_error: float,
+    is_last: bool,
 ) -> tuple[Draft, bool]:
     """Fit the points in each frame, search for more, and say whether either changed the scene."""
     if not options.fits_points:
         return draft, False
-    visits = fit_visits(draft, propose(draft), options, shift_error)
+    candidates = propose(draft)
+    if is_last:
+        # A mover takes the place of other points, and only a further round can show that it was none.
+        candidates = candidates._replace(regions=())
+    visits = fit_visits(draft, candidates, options, shift_error)
     revised, has_found = search_again(visits, draft.scene.points, options)
     return revised, visits.changed or has_found
 
